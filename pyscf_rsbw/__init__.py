@@ -1,0 +1,29 @@
+"""Two-step Rayleigh-Schrödinger Brillouin-Wigner (RSBW) transition energies for PySCF.
+
+Importing the package gives every CASSCF and CASCI object the method `rsbw`. The names below and
+those of `pyscf_rsbw.models` are the public interface; all other modules are internal.
+"""
+
+from pyscf.mcscf.casci import CASBase as _CASBase
+
+from pyscf_rsbw import models
+from pyscf_rsbw.averaging import average_spins
+from pyscf_rsbw.errors import CheckpointError, ConvergenceWarning, IntruderWarning, RSBWWarning
+from pyscf_rsbw.matrix import solve_matrix
+from pyscf_rsbw.method import RSBW, load
+from pyscf_rsbw.method import rsbw as _rsbw
+
+__version__ = "0.1.0"
+__all__ = [
+    "RSBW",
+    "CheckpointError",
+    "ConvergenceWarning",
+    "IntruderWarning",
+    "RSBWWarning",
+    "average_spins",
+    "load",
+    "models",
+    "solve_matrix",
+]
+
+_CASBase.rsbw = _rsbw

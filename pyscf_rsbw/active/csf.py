@@ -1,0 +1,64 @@
+"""Configuration state functions: an orthonormal basis of a sector's states with S = M."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyscf_rsbw.active.determinants import Sector, lowering, occupations, strings
+from pyscf_rsbw.active.spin import spin_functions
+from pyscf_rsbw.linalg import Array
+
+
+class CSFBasis:
+    """Maps between determinants and CSFs without storing the matrix."""
+
+    def __init__(self, sector: Sector) -> None:
+        self.sector, self.size = sector, sector.multiplets
+        alpha, beta = (strings(sector.norb, n) for n in sector.electrons)
+        up, down = (occupations(sector.norb, n) for n in sector.electrons)
+        unpaired = (sector.nelec - 2 * up @ down.T).ravel()
+        # Interleaving the alpha and beta strings by orbital makes a determinant a spin product.
+        self._sign = 1.0 - 2 * ((up.cumsum(axis=1) - up) @ down.T % 2).reshape(-1, 1)
+        keys = (alpha[:, None] ^ beta).ravel(), (alpha[:, None] & beta).ravel(), unpaired
+        order = np.lexsort(keys)
+        self._groups = []  # determinants [configuration, pattern], functions [pattern, CSF]
+        for count in np.unique(unpaired):
+            functions = spin_functions(int(count), sector.spin, sector.spin)
+            addresses = order[unpaired[order] == count].reshape(-1, len(functions))
+            self._groups.append((addresses, functions))
+
+    def _parts(self) -> Iterator[tuple[Array, Array, slice]]:
+        start = 0
+        for addresses, functions in self._groups:
+            stop = start + len(addresses) * functions.shape[1]
+            yield addresses, functions, slice(start, stop)
+            start = stop
+
+    def expand(self, coefficients: Array) -> Array:
+        """[CSF, k] to [determinant, k]."""
+        width = coefficients.shape[1]
+        vectors = np.empty((self.sector.size, width))
+        for addresses, functions, part in self._parts():
+            shape = len(addresses), functions.shape[1], width
+            vectors[addresses] = functions @ coefficients[part].reshape(shape)
+        return vectors * self._sign
+
+    def project(self, vectors: Array) -> Array:
+        """[determinant, k] to [CSF, k]."""
+        signed = vectors * self._sign
+        parts = [functions.T @ signed[addresses] for addresses, functions, _ in self._parts()]
+        return np.vstack([part.reshape(-1, vectors.shape[1]) for part in parts])
+
+    def average(self, diagonal: Array) -> Array:
+        """The expectation values of an operator that is diagonal in the determinants."""
+        parts = [diagonal[addresses] @ functions**2 for addresses, functions, _ in self._parts()]
+        return np.concatenate([part.ravel() for part in parts])
+
+    def component(self, vector: Array, sector: Sector) -> Array:
+        """The part with this basis's spin of a vector from a sector of the same or lower M."""
+        spin = self.sector.spin
+        while sector.spin < spin:
+            norm = np.sqrt(spin * (spin + 2) - sector.spin * (sector.spin + 2)) / 2
+            sector = sector.shifted(0, 2)
+            vector = lowering(sector).T @ vector / norm
+        return self.project(vector.reshape(-1, 1))[:, 0]

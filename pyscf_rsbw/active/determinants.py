@@ -1,0 +1,132 @@
+"""Determinant spaces, in PySCF's order, and operators between them as sparse matrices."""
+
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from math import comb, sqrt
+from typing import Any
+
+import numpy as np
+from pyscf.fci import cistring
+from scipy import sparse
+
+from pyscf_rsbw.active.spin import step_tensor
+from pyscf_rsbw.linalg import Array
+
+
+@cache
+def strings(norb: int, count: int) -> Array:
+    """Ascending bit strings of `count` electrons of one spin."""
+    if not 0 <= count <= norb:
+        return np.zeros(0, dtype=np.int64)
+    return np.asarray(cistring.make_strings(range(norb), count))
+
+
+def occupations(norb: int, count: int) -> Array:
+    """[string, orbital], 0 or 1."""
+    return (strings(norb, count)[:, None] >> np.arange(norb)) & 1
+
+
+@dataclass(frozen=True)
+class Sector:
+    """The determinants of `nelec` electrons in `norb` orbitals with 2M = `spin`."""
+
+    norb: int
+    nelec: int
+    spin: int
+
+    @property
+    def electrons(self) -> tuple[int, int]:
+        return (self.nelec + self.spin) // 2, (self.nelec - self.spin) // 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        alpha, beta = (comb(self.norb, n) if n >= 0 else 0 for n in self.electrons)
+        return alpha, beta
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def multiplets(self) -> int:
+        """The number of states with S = M."""
+        return self.size - self.shifted(0, 2).size if self.spin >= 0 else 0
+
+    def shifted(self, nelec: int, spin: int) -> "Sector":
+        return Sector(self.norb, self.nelec + nelec, self.spin + spin)
+
+    def neighbours(self, op: str) -> list["Sector"]:
+        """Where a creator ("+") or an annihilator ("-") can take a multiplet."""
+        sectors = [self.shifted(1 if op == "+" else -1, change) for change in (-1, 1)]
+        return [sector for sector in sectors if sector.multiplets]
+
+    def diagonal(self, energies: Array) -> Array:
+        """The sum of the occupied orbitals' energies, for each determinant."""
+        alpha, beta = (occupations(self.norb, n) @ energies for n in self.electrons)
+        return (alpha[:, None] + beta).ravel()
+
+    def transform(self, vectors: Array, overlap: Array) -> Array:
+        """Project CI vectors on the determinants of other orbitals, given <old|new>."""
+        alpha, beta = (_minors(overlap, n) for n in self.electrons)
+        half = (alpha.T @ vectors.reshape(self.shape[0], -1)).reshape(*self.shape, -1)
+        return (beta.T @ half).reshape(self.size, -1)
+
+
+def _minors(matrix: Array, count: int) -> Array:
+    occupied = occupations(len(matrix), count)
+    lists = np.nonzero(occupied)[1].reshape(len(occupied), count)
+    return np.array([np.linalg.det(matrix[rows][:, lists].transpose(1, 0, 2)) for rows in lists])
+
+
+def _one_spin(norb: int, count: int, op: str) -> tuple[Array, Array, Array, Array]:
+    """Source string, orbital, target string and sign of each non-zero element."""
+    occupied = occupations(norb, count)
+    source, orbital = np.nonzero(occupied != (op == "+"))
+    above = occupied[:, ::-1].cumsum(axis=1)[:, ::-1] - occupied
+    flipped = strings(norb, count)[source] ^ (1 << orbital)
+    target = np.searchsorted(strings(norb, count + (1 if op == "+" else -1)), flipped)
+    return source, orbital, target, 1.0 - 2 * (above[source, orbital] % 2)
+
+
+def _ladder(sector: Sector, op: str, sigma: int) -> Any:
+    """a+ or a of spin `sigma` on every orbital t, as [(determinant, t), determinant]."""
+    change = 1 if op == "+" else -1
+    new = sector.shifted(change, change * (1 - 2 * sigma))
+    source, orbital, target, sign = _one_spin(sector.norb, sector.electrons[sigma], op)
+    other = np.arange(sector.shape[1 - sigma])[:, None]
+    if sigma == 0:
+        rows, columns = target * new.shape[1] + other, source * sector.shape[1] + other
+    else:
+        rows, columns = other * new.shape[1] + target, other * sector.shape[1] + source
+        sign = sign * (-1) ** sector.electrons[0]
+    data = np.broadcast_to(sign, rows.shape).ravel()
+    indices = (rows * sector.norb + orbital).ravel(), columns.ravel()
+    shape = new.size * sector.norb, sector.size
+    return sparse.csr_matrix((data, indices), shape=shape)
+
+
+def lowering(sector: Sector) -> Any:
+    """S-, from `sector` to the one with M one lower."""
+    return _ladder(sector.shifted(0, -2), "-", 1).T @ _ladder(sector, "-", 0)
+
+
+def step(sector: Sector, op: str, new: Sector) -> Any:
+    """The spin-adapted a+_t or a_t, as [(determinant, t), determinant].
+
+    It takes the M = S component of a multiplet to the M = S component of the multiplet that
+    `step_tensor` couples it to.
+    """
+    return _cached_step(sector, op, new) if sector.size < 10_000 else _step(sector, op, new)
+
+
+def _step(sector: Sector, op: str, new: Sector) -> Any:
+    top = step_tensor(op, sector.spin, new.spin)[0]
+    sigma = int(abs(top[:, 0]).argmax())
+    matrix = top[sigma, 0] * _ladder(sector, op, sigma)
+    if new.spin < sector.spin:
+        lowered = _ladder(sector.shifted(0, -2), op, 1 - sigma) @ lowering(sector)
+        matrix = matrix + top[1 - sigma, 1] / sqrt(sector.spin) * lowered
+    return matrix.tocsr()
+
+
+_cached_step = lru_cache(maxsize=128)(_step)

@@ -1,0 +1,34 @@
+"""The package's warnings and errors. `docs/troubleshooting.md` takes each to its cure."""
+
+import inspect
+import warnings
+from pathlib import Path
+
+
+class RSBWWarning(UserWarning):
+    """A result is doubtful."""
+
+
+class IntruderWarning(RSBWWarning):
+    """A perturber lies too close to a state for perturbation theory."""
+
+
+class ConvergenceWarning(RSBWWarning):
+    """An iteration, ours or that of the reference, did not converge."""
+
+
+class CheckpointError(ValueError):
+    """A checkpoint cannot be used."""
+
+
+Doubt = tuple[str, type[RSBWWarning]]
+"""A warning that waits until the result is safely stored."""
+
+
+def warn(message: str, category: type[RSBWWarning] = RSBWWarning) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    package = Path(__file__).parent
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and package in Path(frame.f_code.co_filename).parents:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

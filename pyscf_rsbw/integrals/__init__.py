@@ -1,0 +1,1 @@
+"""Two-electron integrals, exact or fitted, behind one interface."""

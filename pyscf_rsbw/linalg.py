@@ -1,0 +1,39 @@
+"""Array helpers shared by all layers."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+
+Array = NDArray[Any]
+
+
+def slices(size: int, step: float) -> Iterator[slice]:
+    """Cover range(size) in pieces of at most `step`, but at least one, entries."""
+    length = max(1, int(step))
+    return (slice(start, min(start + length, size)) for start in range(0, size, length))
+
+
+def clusters(ascending: Array, tolerance: float) -> list[Array]:
+    """Indices of each run of values that lie within `tolerance` of a neighbour."""
+    breaks = np.flatnonzero(np.diff(ascending) > tolerance) + 1
+    return np.split(np.arange(len(ascending)), breaks)
+
+
+def eigh_resolved(matrix: Array, *tie_breakers: Array, tolerance: float) -> tuple[Array, Array]:
+    """`eigh`, with each degenerate level rotated to diagonalise the tie breakers in turn."""
+    values, vectors = np.linalg.eigh(matrix)
+    if tie_breakers:
+        for level in clusters(values, tolerance):
+            if len(level) > 1:
+                basis = vectors[:, level]
+                projected = (basis.T @ operator @ basis for operator in tie_breakers)
+                vectors[:, level] = basis @ eigh_resolved(*projected, tolerance=tolerance)[1]
+    return values, vectors
+
+
+def best_match(overlaps: Array) -> Array:
+    """A different column for each row, with the largest sum of squared overlaps."""
+    return linear_sum_assignment(overlaps**2, maximize=True)[1]

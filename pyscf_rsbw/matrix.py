@@ -1,0 +1,236 @@
+"""RSBW on a real symmetric matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from pyscf_rsbw.errors import ConvergenceWarning, IntruderWarning, warn
+from pyscf_rsbw.linalg import Array, best_match
+from pyscf_rsbw.options import is_integer, require, require_flag, require_truncation
+from pyscf_rsbw.result.flags import Flags
+from pyscf_rsbw.theory.partition import MODEL, Iteration, Partition, Perturbers, Solution
+from pyscf_rsbw.theory.rs import ModelSpace, rs_step
+from pyscf_rsbw.theory.second_order import second_order
+from pyscf_rsbw.theory.series import series
+from pyscf_rsbw.theory.space import Space, coupling, run_together
+from pyscf_rsbw.theory.summed import Track, summed
+
+DENSE_LIMIT = 2000
+"""Up to this size, a summed solution of low weight is checked against all eigenvectors."""
+SCAN_LIMIT = 40
+"""Up to this size, a finite order is solved from starts between all poles."""
+
+
+@dataclass(frozen=True)
+class MatrixResult:
+    """One entry, or one column of `model_functions`, for each state, by ascending `e_tot`.
+
+    The rows of `model_functions` and of `heff` follow `model_space`.
+    """
+
+    e_tot: Array
+    e_rs: Array
+    tau: float
+    reference_weights: Array
+    converged: Array
+    heff: Array
+    model_functions: Array
+
+    @property
+    def transition_energies(self) -> Array:
+        return self.e_tot[1:] - self.e_tot[0]
+
+
+def solve_matrix(
+    h: Any,
+    model_space: Sequence[int],
+    *,
+    e0: ArrayLike | None = None,
+    order: int | str = 2,
+    iterate: bool = True,
+    truncated: bool = False,
+    rs_steps: int = 1,
+) -> MatrixResult:
+    """Run the RS step on `model_space` and the BW step on each model function.
+
+    Args:
+        h: A real symmetric matrix, dense or SciPy sparse.
+        model_space: The indices of P.
+        e0: Zeroth-order energies of all functions; the diagonal of `h` by default.
+        order: Of the BW step: an integer from 2, or "all" for the summed series.
+        iterate: Solve for E. With False, the RS energy stands in the denominators.
+        truncated: At order 3, keep only the couplings within Q.
+        rs_steps: How often to run the RS step, each time on the partition the last one left.
+    """
+    require("rs_steps", rs_steps, is_integer(rs_steps, 1), "a positive integer")
+    problem = MatrixProblem(h, model_space, e0)
+    return problem.solve(rs_step(problem.partition, steps=rs_steps), order, iterate, truncated)
+
+
+class MatrixProblem:
+    """A checked matrix with P ordered first, in units that make its couplings of order one."""
+
+    def __init__(self, h: Any, model_space: Sequence[int], e0: ArrayLike | None) -> None:
+        h = _checked_matrix(h)
+        size = h.shape[0]
+        p = np.asarray(list(model_space) if np.iterable(model_space) else [])
+        valid = p.ndim == 1 and p.dtype.kind in "iu" and len(set(p)) == len(p) > 0
+        valid = valid and 0 <= p.min() <= p.max() < size
+        require("model_space", model_space, valid, f"a list of distinct indices below {size}")
+        e = np.asarray(h.diagonal() if e0 is None else e0)
+        if e.shape != (size,) or e.dtype.kind not in "iuf" or not np.isfinite(e).all():
+            raise ValueError(f"e0 must hold {size} real energies, none of them NaN or infinite.")
+        q = np.setdiff1d(np.arange(size), p)
+        order, self.np = np.r_[p, q], len(p)
+        h = h[order][:, order]
+        # Shifting and scaling make the solvers' thresholds hold in any unit of energy.
+        self.origin = float(e[p].mean())
+        identity = sparse.csr_array(sparse.identity(size)) if sparse.issparse(h) else np.eye(size)
+        h = h - self.origin * identity
+        self.unit = float(abs(h[: self.np]).max()) or 1.0
+        self.h, self.e0 = h / self.unit, (e[order] - self.origin) / self.unit
+        rows = _dense(self.h[: self.np])
+        batch = Perturbers(
+            "Q", rows[:, None, self.np :], np.zeros(1), self.e0[self.np :], lambda k: str(q[k])
+        )
+        self.partition = Partition(rows[:, : self.np], self.e0[: self.np], [batch][: len(q)])
+
+    def solve(
+        self, model: ModelSpace, order: int | str, iterate: bool, truncated: bool
+    ) -> MatrixResult:
+        """The BW step on each function of `model`."""
+        require("order", order, order == "all" or is_integer(order, 2), 'an integer from 2 or "all"')
+        require_flag("iterate", iterate)
+        require_truncation(order, truncated)
+        step = _BWStep(self, model, Iteration(iterate, conv_tol=1e-12, max_cycle=300))
+        if order == "all":
+            solutions = step.summed()
+        else:
+            solutions = [step.series(i, int(order), truncated) for i in range(self.np)]
+        rank = np.argsort([solution.energy for solution in solutions], kind="stable")
+        solutions = [solutions[i] for i in rank]
+        for k, solution in enumerate(solutions):
+            _diagnose(k, solution)
+        return MatrixResult(
+            e_tot=self.restore(np.array([solution.energy for solution in solutions])),
+            e_rs=self.restore(model.e_rs[rank]),
+            tau=self._tau(model),
+            reference_weights=np.array([solution.weight for solution in solutions]),
+            converged=Flags(solution.converged for solution in solutions),
+            heff=model.heff * self.unit + self.origin * np.eye(self.np),
+            model_functions=model.functions[:, rank],
+        )
+
+    def restore(self, energies: Array) -> Array:
+        """Energies on the caller's scale."""
+        return energies * self.unit + self.origin
+
+    def _tau(self, model: ModelSpace) -> float:
+        """(|W| / |H^RS|) / (|V| / |diag(e)|) in Frobenius norms; NaN where that is 0 / 0."""
+        outer = self.h[self.np :]
+        outer = outer - sparse.diags(self.e0[self.np :], self.np, shape=outer.shape)
+        outer = sparse.csr_array(outer)
+        shared = (outer**2).sum() + (outer[:, : self.np] ** 2).sum()
+        v = np.sqrt(shared + ((self.partition.h - np.diag(self.partition.e0)) ** 2).sum())
+        h_rs = model.functions * model.e_rs @ model.functions.T
+        w = np.sqrt(shared + ((self.partition.h - h_rs) ** 2).sum())
+        denominator = v * np.linalg.norm(self.restore(np.r_[model.e_rs, self.e0[self.np :]]))
+        return float(w * np.linalg.norm(self.restore(self.e0)) / denominator) if denominator else np.nan
+
+
+class _BWStep:
+    """Feeds the BW solvers with the matrix in the basis of the model functions."""
+
+    def __init__(self, problem: MatrixProblem, model: ModelSpace, iteration: Iteration) -> None:
+        self.problem, self.model, self.iteration = problem, model, iteration
+        self.p = slice(problem.np)
+
+    def multiply(self, vectors: dict[int, Array]) -> dict[int, Array]:
+        products = {}
+        for key, vector in vectors.items():
+            source = np.r_[self.model.functions @ vector[self.p], vector[self.p.stop :]]
+            products[key] = self.problem.h @ source
+            products[key][self.p] = self.model.functions.T @ products[key][self.p]
+        return products
+
+    def track(self, index: int) -> Track:
+        state = self.model.state(index)
+        diagonal = np.r_[state.h.diagonal(), self.problem.h.diagonal()[self.p.stop :]]
+        classes = {MODEL: self.p, "Q": slice(self.p.stop, None)}
+        space = Space(state, self.problem.e0, diagonal, classes)
+        return Track(space, run_together({0: coupling(space)}, self.multiply)[0])
+
+    def series(self, index: int, order: int, truncated: bool) -> Solution:
+        second = second_order(self.model, index, self.iteration)
+        if order == 2:
+            return second
+        track = self.track(index)
+
+        def solve(start: float, iteration: Iteration) -> Solution:
+            solver = series(track.space, track.w, start, order, truncated, iteration)
+            return run_together({0: solver}, self.multiply)[0]
+
+        found = [solve(second.energy, self.iteration)]
+        poles = np.unique(np.r_[np.delete(self.model.e_rs, index), self.problem.e0[self.p.stop :]])
+        doubtful = found[0].norm > 0.1 or not found[0].converged
+        if self.iteration.iterate and doubtful and len(poles) <= SCAN_LIMIT:
+            reach = 2 * np.linalg.norm(track.w) + abs(second.energy - poles).max()
+            edges = np.r_[poles[0] - reach, poles, poles[-1] + reach]
+            starts = edges[:-1, None] + np.diff(edges)[:, None] * [0.05, 0.25, 0.5, 0.75, 0.95]
+            found += [solve(start, replace(self.iteration, max_cycle=40)) for start in starts.flat]
+        return max(found, key=lambda solution: (solution.converged, solution.weight))
+
+    def summed(self) -> list[Solution]:
+        tracks = [self.track(index) for index in range(self.p.stop)]
+        solutions = summed(tracks, self.multiply, self.iteration)[0]
+        certain = all(solution.dominant and solution.converged for solution in solutions)
+        if certain or not self.iteration.iterate or len(self.problem.e0) > DENSE_LIMIT:
+            return solutions
+        vectors = np.linalg.eigh(_dense(self.problem.h))[1]
+        vectors[self.p] = self.model.functions.T @ vectors[self.p]
+        for index, k in enumerate(best_match(vectors[self.p])):
+            c = vectors[:, k] / vectors[index, k]
+            c[index] = 0.0
+            solutions[index] = tracks[index].space.solution(tracks[index].w, c, True)
+        return solutions
+
+
+def _diagnose(k: int, solution: Solution) -> None:
+    if not solution.converged:
+        warn(
+            f"The BW step did not converge for state {k}. Enlarge the model space or change the "
+            "order.",
+            ConvergenceWarning,
+        )
+    elif not solution.dominant:
+        warn(
+            f"State {k} has a reference weight of only {solution.weight:.2f}, so an intruder "
+            "shares its character. Add the nearest perturbers to the model space.",
+            IntruderWarning,
+        )
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _checked_matrix(h: Any) -> Any:
+    h = sparse.csr_array(h) if sparse.issparse(h) else np.asarray(h)
+    if h.ndim != 2 or h.shape[0] != h.shape[1] or h.shape[0] == 0:
+        raise ValueError(f"h must be a square matrix; its shape is {h.shape}.")
+    if h.dtype.kind not in "iuf":
+        raise ValueError(f"h must hold real numbers, not {h.dtype}. Complex h is not supported.")
+    h = h.astype(float)
+    if not np.isfinite(h.data if sparse.issparse(h) else h).all():
+        raise ValueError("h holds NaN or infinite entries. Check how it was built.")
+    asymmetry = abs(h - h.T).max()
+    if asymmetry > 1e-12 * abs(h).max():
+        raise ValueError(
+            f"h is not symmetric: it differs from its transpose by up to {asymmetry:.2g}. If that "
+            "is rounding noise, pass (h + h.T) / 2."
+        )
+    return (h + h.T) / 2

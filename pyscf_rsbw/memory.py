@@ -1,0 +1,83 @@
+"""The memory budget, and the scratch file that takes what does not fit in it."""
+
+import weakref
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+
+from pyscf_rsbw.linalg import Array
+
+Stored = Any
+"""An array or an HDF5 dataset. Slicing either gives an array."""
+
+MB = 1e6
+SMALL_JOB = 64 * MB
+"""A job that needs less than this runs whatever `max_memory` says."""
+
+
+class Scratch:
+    """Keeps arrays in memory while `budget` lasts, and in a temporary HDF5 file after that.
+
+    `max_memory` is PySCF's: megabytes for the whole process.
+    """
+
+    def __init__(self, max_memory: float) -> None:
+        self.max_memory = max_memory
+        self.budget = 0.0
+        self._file: Any = None
+
+    def __enter__(self) -> "Scratch":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._file is not None:
+            self._file.close()
+
+    @property
+    def available(self) -> float:
+        """Bytes that the process may still take."""
+        return (self.max_memory - lib.current_memory()[0]) * MB
+
+    @property
+    def block(self) -> int:
+        """Elements in one work array of a blocked loop."""
+        return int(np.clip(self.max_memory * MB / 64, 2 * MB, 64 * MB) / 8)
+
+    def reserve(self, nbytes: float, purpose: str, cure: str) -> None:
+        """Set aside working memory for the next step; what is left becomes the budget."""
+        available = self.available
+        if nbytes > max(available, SMALL_JOB):
+            needed = self.max_memory + (nbytes - available) / MB
+            raise MemoryError(
+                f"{purpose} needs about {needed:.0f} MB in all, but max_memory is "
+                f"{self.max_memory:.0f} MB. Raise max_memory, or {cure}."
+            )
+        # The rest covers the temporaries of blocked loops and what the allocator holds back.
+        self.budget = 0.9 * (available - nbytes) - 8 * 8 * self.block
+
+    def fits(self, size: float) -> bool:
+        return 8 * size <= self.budget
+
+    def empty(self, shape: tuple[int, ...], *, on_disk: bool = False) -> Stored:
+        size = int(np.prod(shape))
+        if size == 0 or (self.fits(size) and not on_disk):
+            return self.put(np.empty(shape))
+        # An anonymous dataset gives its space back when the last reference goes.
+        return self.file.create_dataset(None, shape, "f8")
+
+    def put(self, array: Array) -> Stored:
+        if array.size and not self.fits(array.size):
+            return self.file.create_dataset(None, data=array)
+        self.budget -= array.nbytes
+        weakref.finalize(array, self._release, array.nbytes)
+        return array
+
+    def _release(self, nbytes: int) -> None:
+        self.budget += nbytes
+
+    @property
+    def file(self) -> Any:
+        if self._file is None:
+            self._file = lib.H5TmpFile(dir=lib.param.TMPDIR)
+        return self._file

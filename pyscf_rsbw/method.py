@@ -1,0 +1,238 @@
+"""The PySCF-style method object."""
+
+import os
+import sys
+from dataclasses import asdict, replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pyscf import df, lib
+from pyscf.lib import logger
+
+from pyscf_rsbw import driver
+from pyscf_rsbw.calculation import Calculation
+from pyscf_rsbw.errors import warn
+from pyscf_rsbw.higher_orders import ExportedMatrix, check_matrix_size, export
+from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.log import Log
+from pyscf_rsbw.memory import Scratch
+from pyscf_rsbw.options import NAMES, Options, is_integer, require, require_choice, require_flag, require_known
+from pyscf_rsbw.reference.host import Host, check_kind, default_chkfile, is_temporary
+from pyscf_rsbw.reference.orbitals import correlated_counts
+from pyscf_rsbw.result import report
+from pyscf_rsbw.result.checkpoint import Checkpoint
+from pyscf_rsbw.result.diagnostics import RESOLVED_GAP
+from pyscf_rsbw.result.exchange import CONVENTIONS, lande_fit
+from pyscf_rsbw.result.result import Result
+from pyscf_rsbw.result.units import per_hartree
+
+if TYPE_CHECKING:
+    from pyscf_rsbw.scanner import Scanner
+
+SETTINGS = ("verbose", "stdout", "max_memory", "chkfile", "resume", "with_df")
+"""Attributes besides the options that a user may set."""
+LANDE_TOLERANCE = 0.2
+
+
+def _result(name: str, doc: str) -> Any:
+    return property(lambda self: self._result and getattr(self._result, name), doc=doc)
+
+
+class RSBW(lib.StreamObject):
+    """RSBW energies for the states of a finished CASSCF or CASCI object.
+
+    Every option in `docs/options.md` is both a keyword and an attribute. The results are None
+    until `kernel` or `run` is called. Then they have one entry for each state, by ascending
+    `e_tot`, and energies are in hartree.
+
+    >>> pt = RSBW(mc, nstates=2).run()
+    >>> pt.transition_energies
+    """
+
+    _keys = {*NAMES, *SETTINGS, "mol"}  # noqa: RUF012
+
+    e_tot = _result("e_tot", "Total RSBW energies.")
+    e_cas = _result("e_cas", "Total CAS energies.")
+    e_rs = _result("e_rs", "Total energies after the RS step.")
+    e_corr = _result("e_corr", "e_tot - e_cas.")
+    e_classes = _result("e_classes", "e_corr by class of perturbers.")
+    e_orders = _result("e_orders", 'Total energies by level: "cas", "rs", 2, 3 and "all".')
+    transition_energies = _result("transition_energies", "From the lowest state to the others.")
+    spins = _result("spins", "2S.")
+    irreps = _result("irreps", "Irrep names; empty where unknown.")
+    reference_weights = _result("reference_weights", "The weight of the model function.")
+    converged = _result("converged", "State by state; true as a whole if all are.")
+
+    def __init__(self, mc: Any, **options: Any) -> None:
+        check_kind(mc)
+        self._start(mc, Options())
+        self.verbose, self.stdout, self.max_memory = mc.verbose, mc.stdout, mc.max_memory
+        self.chkfile = default_chkfile(mc)
+        self.set(**options)
+        self._options()
+
+    def _start(self, mc: Any, options: Options) -> None:
+        self._mc, self._scf = mc, getattr(mc, "_scf", None)
+        self._result: Result | None = None
+        self._outcome: driver.Outcome | None = None
+        self.mol = getattr(mc, "mol", None)
+        self.resume, self.with_df = True, None
+        self.set(**asdict(options))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_") and name not in self._keys:
+            require_known(name, (*NAMES, *SETTINGS))
+        super().__setattr__(name, value)
+
+    def _options(self) -> Options:
+        require_flag("resume", self.resume)
+        valid = isinstance(self.max_memory, Real) and self.max_memory >= 0
+        require("max_memory", self.max_memory, valid, "a number of megabytes")
+        return Options(**{name: getattr(self, name) for name in NAMES})
+
+    def _host(self) -> Host:
+        if self._mc is None:
+            raise RuntimeError("A loaded result has no mc to compute with. Use RSBW(mc) to run again.")
+        return Host(self._mc)
+
+    def _finished(self) -> Result:
+        if self._result is None:
+            raise RuntimeError("There is no result yet. Call run() or kernel() first.")
+        return self._result
+
+    def dump_flags(self, verbose: int | None = None) -> "RSBW":
+        log = logger.new_logger(self, verbose)
+        log.info("\n******** %s ********", type(self))
+        for name in (*NAMES, "max_memory", "chkfile", "resume", "with_df"):
+            log.info("%s = %r", name, getattr(self, name))
+        return self
+
+    def kernel(self) -> Array:
+        """Run the calculation, print the table of states and return `e_tot`."""
+        options, host = self._options(), self._host()
+        self._result = self._outcome = None
+        self.dump_flags()
+        checkpoint = Checkpoint(self.chkfile) if self.chkfile else None
+        if checkpoint is not None:
+            checkpoint.check_writable()
+        # No later run can find PySCF's own temporary file to resume from it.
+        iterations = None if is_temporary(self._mc, self.chkfile) else checkpoint
+        log = logger.new_logger(self)
+        self._outcome = driver.run(
+            host, options, self.with_df, self.max_memory, Log(log), iterations, self.resume
+        )
+        result = self._result = self._outcome.result
+        log.note("%s", report.table(result))
+        if checkpoint is not None:
+            checkpoint.save_result(result)
+        for message, category in self._outcome.doubts:
+            if self.stdout not in (sys.stdout, sys.__stdout__):  # so that an output file has it too
+                log.note("WARN: %s", message)
+            warn(message, category)
+        return result.e_tot
+
+    def reset(self, mol: Any = None) -> "RSBW":
+        """Forget the results. `mc` is never changed, so `mol` can only be the one it has."""
+        if mol is not None and mol is not self._mc.mol:
+            raise ValueError("RSBW follows mc's molecule. For other geometries use as_scanner().")
+        self._result = self._outcome = None
+        self.mol = getattr(self._mc, "mol", None)
+        return self
+
+    def density_fit(self, auxbasis: Any = None, with_df: Any = None) -> "RSBW":
+        """A copy that fits the integrals of the correlation part; the CAS and F stay as they are."""
+        fitted = self.copy().reset()
+        if with_df is None:
+            with_df = df.DF(self.mol, auxbasis or df.make_auxbasis(self.mol, mp2fit=True))
+            with_df.verbose, with_df.stdout = self.verbose, self.stdout
+        fitted.with_df = with_df
+        return fitted
+
+    def as_scanner(self, state: int | None = None) -> "Scanner":
+        """A function of the geometry that gives the energies of all states, or that of `state`."""
+        from pyscf_rsbw.scanner import Scanner
+
+        return Scanner(self, state)
+
+    def exchange_coupling(self, convention: str = "-J", unit: str = "cm-1") -> float:
+        """J in H = -J S1.S2, or with `convention` "-2J" or "+J" in that form of H.
+
+        For two spins 1/2, J = E(singlet) - E(triplet). With more than two spin states, J is the
+        least-squares fit to the Landé intervals; see `lande_deviation`.
+        """
+        result = self._finished()
+        require_choice("convention", convention, list(CONVENTIONS))
+        scale = CONVENTIONS[convention] * per_hartree(unit)
+        fit = lande_fit(result.e_tot, result.spins)
+        line = f"J = {fit.coupling * scale:.6g} {unit} for H = {convention} S1.S2"
+        if fit.intervals > 1:
+            line += f"; the Lande intervals deviate by up to {abs(fit.deviation * scale):.3g} {unit}"
+        if result.options.order != "all":
+            line += f' (order {result.options.order}; bridged dimers need order="all", qspace="ddci")'
+        logger.note(self, "%s", line)
+        if fit.deviation > max(LANDE_TOLERANCE * abs(fit.coupling), RESOLVED_GAP):
+            warn(
+                "The lowest states of each spin do not form a Heisenberg ladder: a Lande interval "
+                f"misses J by over {LANDE_TOLERANCE:.0%}. Select the ladder with spin= and "
+                "nstates=, or work with the energies themselves."
+            )
+        return fit.coupling * scale
+
+    def lande_deviation(self, convention: str = "-J", unit: str = "cm-1") -> float:
+        """The largest difference between the fitted J and the J of a single interval."""
+        result = self._finished()
+        require_choice("convention", convention, list(CONVENTIONS))
+        deviation = lande_fit(result.e_tot, result.spins).deviation
+        return abs(CONVENTIONS[convention]) * per_hartree(unit) * deviation
+
+    def transition_dipoles(self) -> Array:
+        """[state - 1, xyz] from the lowest state, in atomic units, between RS model functions."""
+        dipoles = self._finished().dipoles
+        if dipoles is None:
+            raise ValueError("A model Hamiltonian has no dipole integrals. Use a molecule.")
+        return dipoles[0, 1:]
+
+    def oscillator_strengths(self) -> Array:
+        """From the lowest state: `transition_dipoles` with the RSBW transition energies."""
+        self.transition_dipoles()
+        return np.asarray(self._finished().oscillator_strengths)
+
+    def analyze(self) -> "RSBW":
+        """Print configurations, largest amplitudes and each class's share of each gap."""
+        print(report.analysis(self._finished()), file=self.stdout, flush=True)
+        return self
+
+    def to_dict(self) -> dict[str, Any]:
+        """Options and results as plain data for `json.dumps`. NaN becomes None."""
+        return self._finished().to_dict()
+
+    def to_matrix(self, state: int = 0) -> ExportedMatrix:
+        """That state's P + Q problem as `(h, model_space, e0)`, up to 2000 functions."""
+        result, host = self._finished(), self._host()
+        count = len(result.e_tot)
+        require("state", state, is_integer(state, 0) and state < count, f"an index below {count}")
+        assert self._outcome is not None
+        options = replace(result.options, order="all", truncated=False, mixing="series")
+        ncore, nvir = correlated_counts(options.frozen, host)
+        check_matrix_size((ncore * nvir) ** 2 / 2 if options.qspace == "full" else ncore * nvir**2)
+        with Scratch(self.max_memory) as scratch:
+            log = Log(logger.new_logger(self))
+            calculation = Calculation(host, options, self.with_df, scratch, log)
+            return export(calculation, self._outcome.ranks[state])
+
+
+def rsbw(mc: Any, **options: Any) -> RSBW:
+    """Run RSBW on this CAS object, print the table of states and return the `RSBW` object."""
+    return RSBW(mc, **options).run()
+
+
+def load(path: str | os.PathLike[str]) -> RSBW:
+    """The options and results saved in a checkpoint, as an `RSBW` object without an `mc`."""
+    result = Checkpoint(path).result()
+    loaded = RSBW.__new__(RSBW)
+    loaded._start(None, result.options)
+    loaded._result = result
+    loaded.set(verbose=logger.NOTE, stdout=sys.stdout, max_memory=lib.param.MAX_MEMORY)
+    loaded.chkfile = os.fspath(path)
+    return loaded

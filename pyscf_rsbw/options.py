@@ -1,0 +1,118 @@
+"""The options of a calculation, checked before any work starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def is_integer(value: object, minimum: int) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= minimum
+
+
+def require(name: str, value: object, valid: bool, expected: str) -> None:
+    if not valid:
+        raise ValueError(f"{name}={value!r} is not valid: give {expected}.")
+
+
+def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    valid = isinstance(value, str | Integral) and value in choices
+    require(name, value, valid, " or ".join(map(repr, choices)))
+
+
+def require_flag(name: str, value: object) -> None:
+    require(name, value, isinstance(value, bool | np.bool_), "True or False")
+
+
+def require_truncation(order: object, truncated: bool) -> None:
+    require_flag("truncated", truncated)
+    if truncated and order != 3:
+        raise ValueError(
+            f"truncated=True drops part of the third-order term, so it has no meaning at "
+            f"order={order!r}. Set order=3 or truncated=False."
+        )
+
+
+def require_known(name: str, known: Sequence[str]) -> None:
+    if name not in known:
+        close = get_close_matches(name, known, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(known)}."
+        raise TypeError(f"RSBW has no option {name!r}. {hint}")
+
+
+def as_tuple(value: Any) -> tuple[Any, ...]:
+    """One value or several as a tuple; None as an empty one."""
+    if isinstance(value, list | tuple | range | set | np.ndarray):
+        return tuple(value)
+    return () if value is None else (value,)
+
+
+def _plain(value: Any) -> Any:
+    """Python scalars and tuples in place of NumPy's and of lists."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    return tuple(map(_plain, value)) if isinstance(value, list | tuple | range | set) else value
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Everything that decides the numbers. `docs/options.md` describes each."""
+
+    nstates: int | None = None
+    spin: int | tuple[int, ...] | None = None
+    wfnsym: str | int | tuple[str | int, ...] | None = None
+    frozen: int | str | tuple[int, ...] | None = None
+    order: int | str = 2
+    truncated: bool = False
+    qspace: str = "full"
+    h0: str = "mp"
+    pspace: int | str = "targets"
+    iterate: bool = True
+    size_intensive: bool = True
+    mixing: str = "series"
+    conv_tol: float = 1e-9
+    max_cycle: int = 100
+
+    def __post_init__(self) -> None:
+        for name in NAMES:
+            object.__setattr__(self, name, _plain(getattr(self, name)))
+        self._check_values()
+        require_truncation(self.order, self.truncated)
+        if self.mixing == "exact" and self.order != 2:
+            raise ValueError(
+                'mixing="exact" repairs the second-order sum over model functions; higher orders '
+                'hold that mixing in their own terms. Set order=2 or mixing="series".'
+            )
+
+    def _check_values(self) -> None:
+        valid = self.nstates is None or is_integer(self.nstates, 1)
+        require("nstates", self.nstates, valid, "a positive integer")
+        valid = self.spin != () and all(is_integer(spin, 0) for spin in as_tuple(self.spin))
+        require("spin", self.spin, valid, "2S (0 for singlets, 2 for triplets), or a list of 2S")
+        irreps = as_tuple(self.wfnsym)
+        valid = self.wfnsym != () and all(isinstance(i, str) or is_integer(i, 0) for i in irreps)
+        require("wfnsym", self.wfnsym, valid, "an irrep's name or id, or a list of them")
+        valid = self.frozen == "auto" or all(is_integer(k, 0) for k in as_tuple(self.frozen))
+        require("frozen", self.frozen, valid, 'a count, a list of orbital indices or "auto"')
+        valid = self.pspace in ("targets", "cas") or is_integer(self.pspace, 1)
+        require("pspace", self.pspace, valid, '"targets", "cas" or a number of roots')
+        if is_integer(self.order, 4):
+            raise ValueError(
+                f"order={self.order} is not defined for a molecule: from fourth order on, the CAS "
+                'roots outside P enter, and H0 does not cover them. Use 2, 3 or "all".'
+            )
+        require_choice("order", self.order, (2, 3, "all"))
+        require_choice("qspace", self.qspace, ("full", "ddci"))
+        require_choice("h0", self.h0, ("mp", "dyall"))
+        require_choice("mixing", self.mixing, ("series", "exact"))
+        require_flag("iterate", self.iterate)
+        require_flag("size_intensive", self.size_intensive)
+        valid = isinstance(self.conv_tol, Real) and 0 < self.conv_tol < 1
+        require("conv_tol", self.conv_tol, valid, "a small positive energy in hartree")
+        require("max_cycle", self.max_cycle, is_integer(self.max_cycle, 1), "a positive integer")
+
+
+NAMES = tuple(option.name for option in fields(Options))

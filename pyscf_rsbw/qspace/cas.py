@@ -1,0 +1,42 @@
+"""The whole CAS of one spin as a span whose first vectors are the model functions."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from pyscf_rsbw.active.csf import CSFBasis
+from pyscf_rsbw.active.determinants import Sector
+from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
+from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.qspace.spans import Span
+
+DENSE_SIZE = 400
+
+
+def whole_cas(sector: Sector, functions: Array, hamiltonian: ActiveHamiltonian) -> Span:
+    """Householder reflections turn the first CSFs into `functions`, so no root is needed.
+
+    The span's energies estimate the diagonal of H.
+    """
+    basis = CSFBasis(sector)
+    packed, scales = np.linalg.qr(basis.project(functions), mode="raw")
+    signs = np.r_[np.sign(packed.diagonal()), np.ones(basis.size - len(scales))][:, None]
+    normals = np.triu(packed, 1) + np.eye(*packed.shape)
+
+    def reflect(vectors: Array, order: slice) -> Array:
+        for normal, scale in zip(normals[order], scales[order], strict=True):
+            vectors = vectors - scale * np.outer(normal, normal @ vectors)
+        return vectors
+
+    def expand(coefficients: Array) -> Array:
+        return basis.expand(reflect(signs * coefficients.reshape(basis.size, -1), np.s_[::-1]))
+
+    def project(vectors: Array) -> Array:
+        return signs * reflect(basis.project(vectors.reshape(sector.size, -1)), np.s_[:])
+
+    if basis.size <= DENSE_SIZE:
+        dense = expand(np.eye(basis.size))
+        return Span(sector, (dense * hamiltonian.apply(sector, dense)).sum(axis=0), {}, dense)
+    operator: Any = LinearOperator((sector.size, basis.size), expand, project, expand, float, project)
+    return Span(sector, basis.average(hamiltonian.diagonal(sector)), {}, operator)

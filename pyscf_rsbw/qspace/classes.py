@@ -1,0 +1,153 @@
+"""The classes of perturbers, and the layout of their functions."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from pyscf_rsbw.active.spin import SPINOR, clebsch_gordan, couplings
+from pyscf_rsbw.integrals.base import ALL
+from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.qspace.pairs import Pairs, pairs
+from pyscf_rsbw.qspace.spans import Span
+from pyscf_rsbw.reference.orbitals import Orbitals
+from pyscf_rsbw.theory.partition import DOUBLES, MODEL
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A row of the table of classes. In a string, "+" creates and "-" annihilates."""
+
+    label: str
+    holes: int
+    particles: int
+    strings: tuple[str, ...]
+
+    def spins(self, total: int) -> range:
+        """The active spins that the holes and particles can couple to the total spin."""
+        reach = self.holes + self.particles
+        return range(max(total - reach, (total + reach) % 2), total + reach + 1, 2)
+
+    def exists(self, ncore: int, nvir: int) -> bool:
+        return bool(ncore**self.holes * nvir**self.particles)
+
+
+CAS = Kind(MODEL, 0, 0, ("",))
+CONTRACTED = (
+    Kind("1h", 1, 0, ("+", "-++")),
+    Kind("1p", 0, 1, ("-", "+--")),
+    Kind("2h", 2, 0, ("++",)),
+    Kind("1h1p", 1, 1, ("", "+-")),
+    Kind("2p", 0, 2, ("--",)),
+    Kind("2h1p", 2, 1, ("+",)),
+    Kind("1h2p", 1, 2, ("-",)),
+)
+SPIN_FREE_DOUBLES = Kind(DOUBLES, 2, 2, ("",))
+LABELS = tuple(kind.label for kind in (CAS, *CONTRACTED, SPIN_FREE_DOUBLES))
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """One spin coupling T[hole spins.., particle spins.., M'] with one span."""
+
+    tensor: Array
+    span: Span
+    rows: slice
+
+
+@dataclass(frozen=True)
+class Group:
+    """The rows whose holes, and whose particles, have one spin. Packed as [row, holes, particles]."""
+
+    holes: Pairs
+    particles: Pairs
+    rows: slice
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.rows.stop - self.rows.start, self.holes.size, self.particles.size
+
+
+class ExcitationClass:
+    """The functions of one class for one total spin.
+
+    `max_spin` bounds the spin of the holes and particles together.
+    """
+
+    def __init__(
+        self, kind: Kind, spans: Sequence[Span], spin: int, orbitals: Orbitals, max_spin: int
+    ) -> None:
+        self.kind, self.spans, self.orbitals = kind, spans, orbitals
+        ncore, nvir = orbitals.shape("cv")
+        self.channels: list[Channel] = []
+        self.groups: list[Group] = []
+        row = 0
+        for (s_h, t_h), (s_p, t_p) in product(_coupled("-", kind.holes), _coupled("+", kind.particles)):
+            holes, particles = pairs(ncore, kind.holes, s_h), pairs(nvir, kind.particles, s_p)
+            first = row
+            for s_e, span in product(couplings(s_h, s_p), spans):
+                allowed = s_e <= max_spin and spin in couplings(s_e, span.sector.spin)
+                if allowed and holes.size * particles.size:
+                    total = clebsch_gordan(s_e, span.sector.spin, spin)[0]
+                    tensor = np.einsum("em,ehp,hx,py->xym", total, clebsch_gordan(s_h, s_p, s_e), t_h, t_p)
+                    tensor = tensor.reshape(*[2] * (kind.holes + kind.particles), -1)
+                    self.channels.append(Channel(tensor, span, slice(row, row + span.size)))
+                    row += span.size
+            if row > first:
+                self.groups.append(Group(holes, particles, slice(first, row)))
+        self.shape = (row, *[ncore] * kind.holes, *[nvir] * kind.particles)
+        self.size = sum(int(np.prod(group.shape)) for group in self.groups)
+
+    @property
+    def active_energies(self) -> Array:
+        return np.concatenate([channel.span.energies for channel in self.channels])
+
+    def orbital_energies(self, group: Group, cuts: tuple[slice, slice] = (ALL, ALL)) -> Array:
+        """[holes, particles]."""
+        energies = self.orbitals.energies
+        holes = group.holes.total(energies["c"])[cuts[0], None]
+        return group.particles.total(energies["v"])[cuts[1]] - holes
+
+    def e0(self) -> Array:
+        """The eigenvalues of H0, packed."""
+        inner = self.active_energies[:, None, None]
+        return np.concatenate([(inner[g.rows] + self.orbital_energies(g)).ravel() for g in self.groups])
+
+    def views(self, packed: Array) -> Iterator[tuple[Group, Array]]:
+        start = 0
+        for group in self.groups:
+            stop = start + int(np.prod(group.shape))
+            yield group, packed[start:stop].reshape(group.shape)
+            start = stop
+
+    def unpack(self, packed: Array) -> Array:
+        """c[m, holes.., particles..]."""
+        full = np.empty(self.shape)
+        for group, view in self.views(packed):
+            values = group.holes.unpack(group.particles.unpack(view, 2), 1)
+            full[group.rows] = values.reshape(-1, *self.shape[1:])
+        return full
+
+    def add_packed(self, full: Array, packed: Array) -> None:
+        """Add the part of `full` that obeys the Pauli principle to `packed`."""
+        for group, view in self.views(packed):
+            values = full[group.rows].reshape(len(view), group.holes.norb**group.holes.count, -1)
+            view += group.particles.pack(group.holes.pack(values, 1), 2)
+
+
+def _coupled(op: str, count: int) -> list[tuple[int, Array]]:
+    """The spins of `count` holes or particles, with their tensors [M, spins]."""
+    if count < 2:
+        return [(count, SPINOR[op] if count else np.ones((1, 1)))]
+    return [(s, (SPINOR[op].T @ clebsch_gordan(1, 1, s) @ SPINOR[op]).reshape(-1, 4)) for s in (0, 2)]
+
+
+def describe(orbitals: Orbitals, holes: Sequence[int] | Array, particles: Sequence[int] | Array) -> str:
+    """Such as "3,active -> 9,12", in canonical orbital numbers."""
+    count = max(len(holes), len(particles))
+    sides = [
+        ",".join([str(orbitals.numbers[space][k]) for k in sorted(side)] + ["active"] * (count - len(side)))
+        for space, side in (("c", holes), ("v", particles))
+    ]
+    return " -> ".join(sides)

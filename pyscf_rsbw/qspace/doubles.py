@@ -1,0 +1,74 @@
+"""The 2h2p class at second order, which has the form of MP2."""
+
+from collections.abc import Callable
+from math import sqrt
+from typing import Literal
+
+import numpy as np
+
+from pyscf_rsbw.integrals.base import ALL
+from pyscf_rsbw.linalg import Array, slices
+from pyscf_rsbw.memory import Scratch
+from pyscf_rsbw.qspace.classes import describe
+from pyscf_rsbw.reference.build import Reference
+from pyscf_rsbw.theory.partition import DOUBLES, ZERO, Amplitude, Doubles, divide
+from pyscf_rsbw.theory.poles import Histogram
+
+BIN_WIDTH = 2e-5
+"""Binning the poles this finely leaves a relative error under 1e-10."""
+BATCH = 1_000_000
+
+
+def doubles(
+    reference: Reference,
+    treatment: Literal["shifted", "bare", "constant"],
+    scratch: Scratch,
+    progress: Callable[[float], None],
+) -> Doubles:
+    """e22 = -sum (ia|jb) [2 (ia|jb) - (ib|ja)] / (e_a + e_b - e_i - e_j), a few i, j at a time."""
+    orbitals = reference.orbitals
+    core, virtual = orbitals.energies["c"], orbitals.energies["v"]
+    if not core.size * virtual.size:
+        return Doubles(treatment)
+    pair = virtual[:, None] + virtual
+    lowest, highest = pair.min() - 2 * core.max(), pair.max() - 2 * core.min()
+    histogram = Histogram(lowest, highest, 0.1, BIN_WIDTH) if treatment == "bare" else None
+    e22, norm, largest = 0.0, 0.0, Amplitude(0.0, DOUBLES, "")
+    batches = list(slices(len(core), sqrt(min(BATCH, scratch.block) / pair.size)))
+    for count, rows in enumerate(batches, start=1):
+        for columns in batches[:count]:
+            block = reference.integrals.block("cvcv", (rows, ALL, columns, ALL))
+            for i in range(rows.start, rows.stop):
+                js = range(columns.start, min(columns.stop, i + 1))
+                for j in js:
+                    direct = np.ascontiguousarray(block[i - rows.start, :, j - columns.start])
+                    gaps = pair - (core[i] + core[j])
+                    t = direct / gaps if lowest > ZERO else divide(direct, gaps, _name)
+                    mixed = _spin_summed(t, 1 if i == j else 2)
+                    e22 -= np.vdot(direct, mixed)
+                    squares = np.vdot(t, mixed)
+                    norm += squares
+                    if histogram is not None:
+                        histogram.add(gaps.ravel(), _residues(direct, i == j).ravel())
+                    if squares > largest.value**2 and abs(t).max() > abs(largest.value):
+                        a, b = divmod(int(abs(t).argmax()), len(t))
+                        largest = Amplitude(-t[a, b], DOUBLES, describe(orbitals, (i, j), (a, b)))
+        progress((count / len(batches)) ** 2)
+    poles = () if histogram is None else histogram.poles()
+    return Doubles(treatment, float(e22), float(norm), (largest,) if largest.value else (), *poles)
+
+
+def _name(_: int) -> str:
+    return "of the 2h2p class"
+
+
+def _spin_summed(t: Array, weight: int) -> Array:
+    mixed = t - t.T
+    mixed += t
+    mixed *= weight
+    return mixed
+
+
+def _residues(direct: Array, diagonal: bool) -> Array:
+    """Squared couplings, shared out evenly between (a, b) and (b, a) so that none is negative."""
+    return (direct**2 + direct.T**2 - direct * direct.T) * (1 if diagonal else 2)

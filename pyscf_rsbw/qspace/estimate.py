@@ -1,0 +1,127 @@
+"""The working memory of a calculation: what cannot go to the scratch file."""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from math import prod
+
+from pyscf_rsbw.active.determinants import Sector
+from pyscf_rsbw.active.spin import couplings
+from pyscf_rsbw.options import Options
+from pyscf_rsbw.qspace.classes import CAS, CONTRACTED, SPIN_FREE_DOUBLES, Kind
+from pyscf_rsbw.qspace.links import GAMMA_LIMIT
+from pyscf_rsbw.qspace.terms import terms
+
+
+@dataclass(frozen=True)
+class BlockSize:
+    """Upper bounds, in array elements, for one block of P with `nstates` reported states."""
+
+    sector: Sector
+    nmodel: int
+    nstates: int
+    ncore: int
+    nvir: int
+    options: Options
+
+    @property
+    def kinds(self) -> list[Kind]:
+        kinds = [CAS, *CONTRACTED, *([SPIN_FREE_DOUBLES] if self.options.qspace == "full" else [])]
+        return [kind for kind in kinds if kind.exists(self.ncore, self.nvir)]
+
+    def generators(self, string: str) -> dict[Sector, int]:
+        if not string:
+            return {self.sector: self.nmodel}
+        counts: dict[Sector, int] = {}
+        for parent, count in self.frames(string[1:]).items():
+            for sector in parent.neighbours(string[0]):
+                counts[sector] = counts.get(sector, 0) + count * sector.norb
+        return counts
+
+    def frames(self, string: str) -> dict[Sector, int]:
+        norb = self.sector.norb
+        share = (norb + 1) / (2 * norb) if string in ("++", "--") else 1  # the two anticommute
+        return {s: min(s.multiplets, int(n * share)) for s, n in self.generators(string).items()}
+
+    def spans(self, kind: Kind) -> dict[Sector, int]:
+        if kind is CAS and self.options.order == "all":
+            return {self.sector: self.sector.multiplets}
+        if kind is SPIN_FREE_DOUBLES:
+            return {self.sector: 1}
+        longest = self.frames(kind.strings[-1]) or self.frames(kind.strings[0])
+        return {s: n for s, n in longest.items() if s.spin in kind.spins(self.sector.spin)}
+
+    def rows(self, kind: Kind) -> int:
+        """The length of the internal index."""
+        outer = {0: [0], 1: [1], 2: [0, 2], 3: [1, 1, 3], 4: [0, 0]}[kind.holes + kind.particles]
+        return sum(
+            size
+            for sector, size in self.spans(kind).items()
+            for spin in outer
+            if self.sector.spin in couplings(spin, sector.spin)
+        )
+
+    def unpacked(self, kind: Kind) -> int:
+        return self.rows(kind) * self.ncore**kind.holes * self.nvir**kind.particles
+
+    @property
+    def vector(self) -> float:
+        return sum(self.unpacked(k) / 2 ** (k.holes // 2 + k.particles // 2) for k in self.kinds)
+
+    def setup(self) -> float:
+        """The peak while the spans and their couplings are built."""
+        norb, peak = self.sector.norb, 60.0 * self.sector.multiplets + 10 * self.sector.size
+        for kind in set(self.kinds) & set(CONTRACTED):
+            string = kind.strings[-1]
+            frames = sum(sector.size * n for sector, n in self.frames(string[1:]).items())
+            widest = max(self.generators(string).values(), default=0)
+            operators = 12 * self.sector.size * norb
+            gamma = 6 * self.rows(kind) * norb ** len(string) * self.nmodel
+            whole = self.nvir**2 if kind.label == "2p" else self.ncore**2 * (kind.label == "2h")
+            batch = whole * (4 * norb**2 + self.nmodel * self.rows(kind))
+            peak = max(peak, frames + 6 * widest**2 + operators + gamma, batch)
+        return peak
+
+    def kept(self) -> float:
+        """What stays while other blocks are worked on."""
+        kept = float(sum(s.size * n for op in "+-" for s, n in self.frames(op).items()))
+        kept += 3 * self.sector.size * self.nmodel
+        if self.options.order == 2:
+            return kept
+        kept += sum(s.size * n for k in self.kinds[1:] for s, n in self.spans(k).items())
+        kept += self.nstates * 11 * self.vector
+        return kept + sum(gamma for gamma, images in self._links() if gamma <= max(GAMMA_LIMIT, images))
+
+    def product(self) -> float:
+        """The peak during H times a vector."""
+        if self.options.order == 2:
+            return 0.0
+        sizes = [self.unpacked(kind) for kind in self.kinds]
+        images = max((min(link) for link in self._links()), default=0)
+        return 2 * sum(sizes) + 1.5 * max(sizes) + 3 * images
+
+    def _links(self) -> list[tuple[int, int]]:
+        """For each term, the size of its Gamma and of the images that would replace it."""
+        sizes = []
+        for ket, bra in combinations_with_replacement(self.kinds, 2):
+            widest = max((sector.size for sector in self.spans(bra)), default=0)
+            outer = ([self.ncore] * ket.holes + [self.nvir] * ket.particles)[1:]
+            rows = self.rows(bra) * self.rows(ket)
+            for term in terms(bra, ket):
+                active = self.sector.norb ** len(term.active)
+                sizes.append((rows * active, widest * active * prod(outer)))
+        return sizes
+
+
+def working_memory(blocks: list[BlockSize]) -> float:
+    """In bytes."""
+    peak = max(max(block.setup(), block.product()) for block in blocks)
+    return 8 * (peak + sum(block.kept() for block in blocks))
+
+
+def ways_to_shrink(options: Options) -> str:
+    ways = ["freeze more orbitals with frozen=", "use a smaller basis or active space"]
+    if options.order != 2:
+        ways[:0] = ['set qspace="ddci"'] * (options.qspace == "full") + ["set order=2"]
+    if options.pspace != "targets":
+        ways.insert(0, 'set pspace="targets"')
+    return ", ".join(ways) + ", or ask for fewer states"

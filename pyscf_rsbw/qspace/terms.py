@@ -1,0 +1,113 @@
+"""All terms of H between two classes, from one rule.
+
+Normal-ordered about the core, H is sum f_pq {p+ q} + 1/2 sum (pq|rs) {p+ r+ s q}. Giving each index
+a space splits a term into a string on holes and particles times a string on active orbitals.
+The first relabels the amplitudes' indices. The second, with the spins, is a small tensor Gamma:
+
+    sigma[m, ..] += integrals[..] Gamma[m, active orbitals.., n] c[n, ..]
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations, combinations_with_replacement, product
+from math import factorial, perm, sqrt
+
+import numpy as np
+
+from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.qspace.classes import Channel, ExcitationClass, Kind
+from pyscf_rsbw.qspace.spans import Elements, Span
+
+CREATORS = "pr"
+SPIN_OF = str.maketrans("pqrs", "xxyy")
+"""The two indices of a pair share a spin; a spectator keeps its own letter."""
+ROLES = (("c", False), ("v", True), ("a", True), ("a", False), ("v", False), ("c", True))
+"""(space, is a creator), in the order that a term is brought to: make holes, make particles, the
+active string, remove particles, remove holes."""
+
+
+@dataclass(frozen=True)
+class Term:
+    """A term of H between two classes, in the index letters of a contraction."""
+
+    spaces: str  # of the integrals: two letters for the core Fock matrix, else four
+    integral: str  # their indices
+    string: str  # the active operators
+    active: str  # their indices
+    bra: str  # holes, then particles
+    ket: str
+    factor: float
+
+    def weight(self, bra: Channel, tensor: Array, ket: Channel) -> float:
+        """The factor, with all spins summed for a string whose spin tensor is `tensor`."""
+        rule = f"{self.bra}M,M{self.active}N,{self.ket}N->".translate(SPIN_OF)
+        value = self.factor * float(np.einsum(rule, bra.tensor, tensor, ket.tensor))
+        return value if abs(value) > 1e-12 else 0.0
+
+    def gamma(
+        self,
+        bra: ExcitationClass,
+        ket: ExcitationClass,
+        elements: Callable[[Span, str, Span], Elements],
+    ) -> Array:
+        """Gamma[m, active orbitals.., n]."""
+        gamma = np.zeros((bra.shape[0], *bra.orbitals.shape("a" * len(self.string)), ket.shape[0]))
+        for left, right in product(bra.channels, ket.channels):
+            for tensor, values in elements(left.span, self.string, right.span):
+                if weight := self.weight(left, tensor, right):
+                    gamma[left.rows, ..., right.rows] += weight * values
+        return gamma
+
+
+def _operators() -> Iterator[tuple[dict[str, str], float]]:
+    """Each distinct operator as {index: space}, in the order of its creators and annihilators."""
+    pairs = list(product("cav", repeat=2))
+    for p, q in pairs:
+        yield {"p": p, "q": q}, 1.0
+    for (p, q), (r, s) in combinations_with_replacement(pairs, 2):
+        yield {"p": p, "r": r, "s": s, "q": q}, 0.5 if (p, q) == (r, s) else 1.0
+
+
+@cache
+def terms(bra: Kind, ket: Kind) -> tuple[Term, ...]:
+    """The terms that take `ket` to `bra`, but for those on active orbitals alone."""
+    found = []
+    for space, factor in _operators():
+        role = {index: ROLES.index((space[index], index in CREATORS)) for index in space}
+        new_h, new_p, up, down, old_p, old_h = (
+            "".join(index for index in space if role[index] == k) for k in range(len(ROLES))
+        )
+        holes, particles = ket.holes - len(old_h), ket.particles - len(old_p)  # the spectators
+        reached = holes + len(new_h), particles + len(new_p)
+        if min(holes, particles) < 0 or reached != (bra.holes, bra.particles):
+            continue
+        if len(up + down) == len(space):
+            continue
+        swaps = sum(role[first] > role[second] for first, second in combinations(space, 2))
+        swaps += holes * len(old_p + new_p) + (holes + particles) * len(up + down)
+        factor *= (-1) ** swaps * perm(ket.holes, len(old_h)) * perm(ket.particles, len(old_p))
+        factor *= sqrt(_orderings(bra) / _orderings(ket))
+
+        def rank(indices: str, space: dict[str, str] = space) -> list[int]:
+            return ["cav".index(space[index]) for index in indices]
+
+        # The integrals are real, so one order of their spaces serves all.
+        halves = ["".join(sorted(pair, key=rank)) for pair in ("pq", "rs")[: len(space) // 2]]
+        integral = "".join(sorted(halves, key=rank))
+        found.append(
+            Term(
+                spaces="".join(space[index] for index in integral),
+                integral=integral,
+                string="+" * len(up) + "-" * len(down),
+                active=up + down,
+                bra=new_h + "ij"[:holes] + new_p + "ab"[:particles],
+                ket=old_h[::-1] + "ij"[:holes] + old_p[::-1] + "ab"[:particles],
+                factor=factor,
+            )
+        )
+    return tuple(found)
+
+
+def _orderings(kind: Kind) -> int:
+    return factorial(kind.holes) * factorial(kind.particles)

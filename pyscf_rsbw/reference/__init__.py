@@ -1,0 +1,1 @@
+"""From a PySCF CAS object to target states, canonical orbitals and integrals."""

@@ -1,0 +1,71 @@
+"""Canonical orbitals, and which of them are frozen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pyscf.data import elements
+
+from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.reference.host import Host
+
+
+@dataclass(frozen=True)
+class Orbitals:
+    """The correlated orbitals by space ("c", "a", "v"), each diagonalising its block of F."""
+
+    rotation: dict[str, Array]  # [orbital of mc, canonical orbital]
+    energies: dict[str, Array]
+    numbers: dict[str, Array]  # positions among all canonical orbitals, to name them by
+    core_fock: Array  # h + J - K/2 of the core alone, over mc's orbitals
+
+    def shape(self, spaces: str) -> tuple[int, ...]:
+        return tuple(len(self.energies[space]) for space in spaces)
+
+    def one_electron(self, spaces: str) -> Array:
+        return self.rotation[spaces[0]].T @ self.core_fock @ self.rotation[spaces[1]]
+
+
+def frozen_orbitals(frozen: int | str | tuple[int, ...] | None, host: Host) -> list[int]:
+    """Positions among the canonical orbitals, which ascend in energy within each space."""
+    ncore, nocc, nmo = host.ncore, host.ncore + host.ncas, host.mo_coeff.shape[1]
+    if isinstance(frozen, str):
+        frozen = min(elements.chemcore(host.mol), ncore)
+    indices = sorted(set(frozen)) if isinstance(frozen, tuple) else list(range(frozen or 0))
+    if any(ncore <= index < nocc or index >= nmo for index in indices):
+        raise ValueError(
+            f"frozen={frozen!r} reaches beyond the {ncore} core orbitals. Active orbitals "
+            f"({ncore} to {nocc - 1}) cannot be frozen, and virtual ones (up to {nmo - 1}) "
+            "only by a list of indices."
+        )
+    return indices
+
+
+def correlated_counts(frozen: int | str | tuple[int, ...] | None, host: Host) -> tuple[int, int]:
+    """How many core and virtual orbitals are not frozen."""
+    indices = frozen_orbitals(frozen, host)
+    ncore = host.ncore - sum(index < host.ncore for index in indices)
+    return ncore, host.mo_coeff.shape[1] - host.ncas - ncore - len(indices)
+
+
+def canonicalise(host: Host, fock: Array, core_fock: Array, frozen: list[int], listed: bool) -> Orbitals:
+    """Diagonalise each block of F, then freeze. `listed` says that the user gave the indices."""
+    edges = 0, host.ncore, host.ncore + host.ncas, len(fock)
+    rotation, energies, numbers = {}, {}, {}
+    for space, start, stop in zip("cav", edges, edges[1:], strict=False):
+        values, vectors = np.linalg.eigh(fock[start:stop, start:stop])
+        kept = ~np.isin(np.arange(start, stop), frozen)
+        if (np.diff(values)[kept[1:] != kept[:-1]] < 1e-6).any():
+            host.doubt(
+                "frozen splits a degenerate set of orbitals, so the result depends on an "
+                "arbitrary choice among them. Freeze all of the set or none."
+            )
+        elif listed and (vectors[np.ix_(~kept, ~kept)] ** 2).sum(axis=1).min(initial=1) < 0.5:
+            host.doubt(
+                "frozen counts canonical orbitals by ascending energy, and the columns of "
+                "mc.mo_coeff with those indices are other orbitals. Sort mc's core and virtual "
+                "orbitals by energy to see which were frozen."
+            )
+        rotation[space] = np.zeros((len(fock), kept.sum()))
+        rotation[space][start:stop] = vectors[:, kept]
+        energies[space], numbers[space] = values[kept], np.arange(start, stop)[kept]
+    return Orbitals(rotation, energies, numbers, core_fock)

@@ -1,0 +1,85 @@
+"""Irreps of CAS states. Symmetry labels and selects states; it never changes an energy."""
+
+from typing import Any
+
+import numpy as np
+from pyscf import symm
+from pyscf.fci import direct_nosym
+
+from pyscf_rsbw.active.determinants import Sector, occupations
+from pyscf_rsbw.linalg import Array
+
+LINEAR = ("Dooh", "Coov")
+
+
+class Symmetry:
+    """PySCF's irrep ids: the last digit is that of an Abelian subgroup, the rest is Lambda // 2."""
+
+    def __init__(self, mol: Any, orbitals: Array, overlap: Array) -> None:
+        self.group = "D2h" if mol.groupname == "SO3" else mol.groupname
+        self._orbsym: Array | None = None
+        self._lz: Array | None = None
+        if not mol.symmetry or mol.symm_orb is None:
+            return
+        try:
+            ids = symm.label_orb_symm(mol, mol.irrep_id, mol.symm_orb, orbitals, overlap, tol=1e-7)
+        except ValueError:  # orbitals of mixed symmetry
+            return
+        self._orbsym = np.asarray(ids) % 10
+        if self.group in LINEAR:
+            centred = mol.copy().set_common_origin(mol._symm_orig)
+            lz = np.tensordot(mol._symm_axes[2], centred.intor("int1e_cg_irxp"), 1)
+            self._lz = orbitals.T @ lz @ orbitals
+
+    @property
+    def known(self) -> bool:
+        return self._orbsym is not None
+
+    def name(self, irrep: int | None) -> str:
+        return "" if irrep is None else str(symm.irrep_id2name(self.group, irrep))
+
+    def irrep(self, wfnsym: str | int) -> int:
+        if not self.known:
+            raise ValueError(
+                "wfnsym needs symmetry-adapted active orbitals. Build the molecule with "
+                "symmetry=True, or leave wfnsym out."
+            )
+        try:
+            name = wfnsym if isinstance(wfnsym, str) else self.name(int(wfnsym))
+            return int(symm.irrep_name2id(self.group, name))
+        except (KeyError, ValueError, IndexError, RuntimeError) as error:
+            raise ValueError(
+                f"wfnsym={wfnsym!r} is not an irrep of {self.group}. Use PySCF's names, as in "
+                "mol.irrep_name."
+            ) from error
+
+    def determinant_irreps(self, sector: Sector) -> Array:
+        alpha, beta = (
+            np.bitwise_xor.reduce(occupations(sector.norb, n) * self._orbsym, axis=1)
+            for n in sector.electrons
+        )
+        return (alpha[:, None] ^ beta).ravel()
+
+    def operator(self, sector: Sector, vectors: Array) -> Array:
+        """(Abelian id) + 10 Lambda^2 between the vectors; zero if symmetry is unknown."""
+        if not self.known:
+            return np.zeros((vectors.shape[1],) * 2)
+        matrix = vectors.T @ (self.determinant_irreps(sector)[:, None] * vectors)
+        if self._lz is not None:
+            turned = np.stack(
+                [direct_nosym.contract_1e(self._lz, ci, sector.norb, sector.electrons).ravel()
+                 for ci in np.ascontiguousarray(vectors.T)]
+            )
+            matrix += 10 * turned @ turned.T
+        return matrix
+
+    def label(self, sector: Sector, vector: Array) -> int | None:
+        """The irrep of a state, or None if it has none."""
+        if not self.known:
+            return None
+        weights = np.bincount(self.determinant_irreps(sector), vector**2)
+        if weights.max() < 0.99:  # the Hamiltonian has less symmetry than the molecule
+            return None
+        abelian = int(weights.argmax())
+        square = max(self.operator(sector, vector[:, None])[0, 0] - abelian, 0.0) / 10
+        return abelian + 10 * (round(np.sqrt(square)) // 2)

@@ -1,0 +1,96 @@
+"""The reasons to doubt a result."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from pyscf_rsbw.errors import ConvergenceWarning, Doubt, IntruderWarning, RSBWWarning
+from pyscf_rsbw.result.result import Result
+from pyscf_rsbw.result.units import PER_HARTREE
+from pyscf_rsbw.theory.partition import INTRUDER_AMPLITUDE, MODEL, Solution
+
+MODEL_SUM = 1e-3
+RESOLVED_GAP = 2e-7
+"""Gaps under this are too small for their ratio to mean anything."""
+
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the solvers saw of one state."""
+
+    second: Solution
+    final: Solution
+    rotated: bool  # P holds other functions, so the RS step shapes Psi_i
+    displaced: bool
+
+
+def doubts(result: Result, evidence: Sequence[Evidence]) -> Iterator[Doubt]:
+    for k, seen in enumerate(evidence):
+        name = f"State {k} (2S = {result.spins[k]})"
+        if not seen.final.converged:
+            yield (
+                f"{name} did not converge. Raise max_cycle; if that does not help, it has an "
+                "intruder, and needs a larger active space or averaged orbitals.",
+                ConvergenceWarning,
+            )
+        if seen.displaced:
+            yield (
+                f"{name} first landed on the solution of another state. It was given the next "
+                "heaviest, or NaN if there was none. Raise nstates or enlarge the active space.",
+                RSBWWarning,
+            )
+        yield from _intruders(name, result, k, seen)
+        model_sum = seen.second.shares[MODEL]
+        in_use = result.options.order != "all" and result.options.mixing == "series"
+        if in_use and abs(model_sum) > MODEL_SUM:
+            yield (
+                f"{name} gets {model_sum * 1e3:.1f} mEh from the sum over model functions, which "
+                'counts the RS rotation twice. Use mixing="exact" at order 2, or order="all".',
+                RSBWWarning,
+            )
+    if result.options.order == 3:
+        yield from _third_order(result)
+
+
+def _intruders(name: str, result: Result, k: int, seen: Evidence) -> Iterator[Doubt]:
+    summed = result.options.order == "all"
+    suspects = result.amplitudes[k][:1]
+    if seen.second.intruder is not None and not summed:
+        suspects = [*suspects, seen.second.intruder]
+    worst = next((suspect for suspect in suspects if abs(suspect.value) > INTRUDER_AMPLITUDE), None)
+    # The summed series depends on H0 only through the model functions and through E^RS.
+    if worst is not None and (not summed or seen.rotated or not result.options.iterate):
+        cures = [
+            "average the orbitals over the states (pyscf_rsbw.average_spins or mc.state_average_)",
+            "add those orbitals to the active space",
+            *['set pspace="targets"'] * (result.options.pspace != "targets"),
+            *['try h0="dyall"'] * (result.options.h0 == "mp"),
+            *['sum the series with order="all"'] * (not summed),
+        ]
+        yield (
+            f"{name} has an intruder: the {worst.label} perturber on orbitals {worst.perturber} "
+            f"has amplitude {abs(worst.value):.2f}, over {INTRUDER_AMPLITUDE}. To cure it, "
+            f"{', or '.join(cures)}.",
+            IntruderWarning,
+        )
+    elif seen.final.converged and not seen.final.dominant:
+        yield (
+            f"{name} keeps a weight of only {1 / (1 + seen.final.norm):.2f} on its model function, "
+            "even without the 2h2p class, so another solution may be the state you want. Average "
+            "the orbitals over the states, or enlarge the active space.",
+            IntruderWarning,
+        )
+
+
+def _third_order(result: Result) -> Iterator[Doubt]:
+    second, third = result.e_orders[2], result.e_orders[3]
+    for k in range(1, len(third)):
+        before, after = second[k] - second[0], third[k] - third[0]
+        resolved = max(abs(before), abs(after)) > RESOLVED_GAP
+        if resolved and not (before > 0 and 0.5 * before <= after <= 2 * before):
+            scale = PER_HARTREE["cm-1"]
+            yield (
+                f"Third order moves the gap from state 0 to state {k} from {before * scale:.1f} to "
+                f'{after * scale:.1f} cm-1, so the series has not settled. Use order="all".',
+                RSBWWarning,
+            )

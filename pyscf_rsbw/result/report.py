@@ -1,0 +1,54 @@
+"""The printed tables."""
+
+import numpy as np
+
+from pyscf_rsbw.options import Options
+from pyscf_rsbw.result.result import Result
+from pyscf_rsbw.result.units import PER_HARTREE
+
+EV, WAVENUMBER = PER_HARTREE["eV"], PER_HARTREE["cm-1"]
+
+
+def title(options: Options) -> str:
+    """Names the level: the order, and the other choices of method where not the default."""
+    default = Options()
+    names = ("truncated", "qspace", "h0", "pspace", "iterate", "size_intensive", "mixing", "frozen")
+    changed = [name for name in names if getattr(options, name) != getattr(default, name)]
+    return "RSBW, " + ", ".join(f"{name}={getattr(options, name)!r}" for name in ("order", *changed))
+
+
+def table(result: Result) -> str:
+    lines = [
+        title(result.options),
+        f"state 2S irrep {'E(CAS)':>15} {'E(RS)':>15} {'E(RSBW)':>15} weight {'gap/eV':>8} "
+        f"{'gap/cm-1':>10}",
+    ]
+    for k, gap in enumerate(result.e_tot - result.e_tot[0]):
+        lines.append(
+            f"{k:5d} {result.spins[k]:2d} {result.irreps[k] or '-':5} {result.e_cas[k]:15.8f} "
+            f"{result.e_rs[k]:15.8f} {result.e_tot[k]:15.8f} {result.reference_weights[k]:6.3f} "
+            f"{gap * EV:8.4f} {gap * WAVENUMBER:10.2f}" + "  not converged" * (not result.converged[k])
+        )
+    return "\n".join(lines)
+
+
+def analysis(result: Result) -> str:
+    lines = [table(result)]
+    for k, configurations in enumerate(result.configurations):
+        leading = "  ".join(f"{name} ({weight:.3f})" for name, weight in configurations.items())
+        lines += ["", f"State {k}", f"  leading configurations (weight): {leading}"]
+        lines += ["  largest first-order amplitudes:"] * bool(result.amplitudes[k])
+        lines += [f"    {abs(t):8.4f}  {label:5} {name}" for t, label, name in result.amplitudes[k]]
+    if len(result.e_tot) == 1:
+        return "\n".join(lines)
+
+    def row(name: str, values: np.ndarray, digits: int = 2) -> str:
+        return f"  {name:20}" + "".join(f"{value:12.{digits}f}" for value in values)
+
+    heads = "".join(f"{f'state {k}':>12}" for k in range(1, len(result.e_tot)))
+    lines += ["", f"{'Gaps by class / cm-1':22}{heads}"]
+    shares = {"CAS energy": result.e_cas, **result.e_classes, "total": result.e_tot}
+    lines += [row(name, (e[1:] - e[0]) * WAVENUMBER) for name, e in shares.items()]
+    if result.oscillator_strengths is not None:
+        lines.append(row("oscillator strength", result.oscillator_strengths, 4))
+    return "\n".join(lines)

@@ -1,0 +1,159 @@
+"""What the RS and BW steps take and give."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.memory import Stored
+
+MODEL = "CAS"
+"""Label of the energy that comes from within P (and, for molecules, the rest of the CAS)."""
+DOUBLES = "2h2p"
+ZERO = 1e-10
+"""Gaps and couplings under this count as zero."""
+INTRUDER_AMPLITUDE = 0.2
+
+
+class Amplitude(NamedTuple):
+    """A perturber's coefficient, its class and its name."""
+
+    value: float
+    label: str
+    perturber: str
+
+
+@dataclass(frozen=True)
+class Perturbers:
+    """A batch of Q functions (m, n) with H0 eigenvalues d = inner[m] + outer[n]."""
+
+    label: str
+    couplings: Stored  # <alpha|H|m, n>
+    inner: Array
+    outer: Array
+    describe: Callable[[int], str]  # names n
+
+    def gaps(self, energy: float) -> Array:
+        return ((energy - self.inner)[:, None] - self.outer).ravel()
+
+    def load(self) -> Array:
+        """Couplings as [alpha, perturber]."""
+        return self.couplings[...].reshape(self.couplings.shape[0], -1)
+
+    def amplitudes(self, w: Array, energy: float) -> Array:
+        """w / (energy - d)."""
+        gaps = self.gaps(energy)
+        if energy < self.lowest - ZERO:
+            return np.divide(w, gaps, out=gaps)
+        return divide(w, gaps, lambda k: self.amplitude(gaps, k).perturber)
+
+    def amplitude(self, amplitudes: Array, k: int) -> Amplitude:
+        return Amplitude(float(amplitudes[k]), self.label, self.describe(k % len(self.outer)))
+
+    @cached_property
+    def lowest(self) -> float:
+        return float(self.inner.min() + self.outer.min())
+
+
+class Degenerate(ValueError):
+    """A coupled function sits exactly at the energy in a denominator."""
+
+
+def divide(w: Array, gaps: Array, name: Callable[[int], str] = "function {}".format) -> Array:
+    """w / gaps, where a degenerate function counts for nothing if it is not coupled."""
+    degenerate = abs(gaps) < ZERO
+    coupled = degenerate & (abs(w) > 100 * ZERO)
+    if coupled.any():
+        raise Degenerate(
+            f"The perturber {name(int(coupled.argmax()))} is degenerate with a model function and "
+            "coupled to it, so the series does not exist. Move it into the model space (for a "
+            "molecule, enlarge the active space) or change the zeroth-order energies."
+        )
+    return w / np.where(degenerate, np.inf, gaps)
+
+
+@dataclass(frozen=True)
+class Doubles:
+    """The 2h2p class, which is the same for every state.
+
+    "shifted" is the size-intensive form, "bare" the paper's equation, and "constant" leaves the
+    class out of Q and adds e22. Only "bare" needs the poles.
+    """
+
+    treatment: Literal["shifted", "bare", "constant"] = "constant"
+    e22: float = 0.0
+    norm: float = 0.0  # sum of the squared first-order amplitudes
+    largest: tuple[Amplitude, ...] = ()
+    poles: Array = field(default_factory=lambda: np.zeros(0))  # e_a + e_b - e_i - e_j
+    residues: Array = field(default_factory=lambda: np.zeros(0))
+
+
+@dataclass(frozen=True)
+class Partition:
+    """One block of P with its perturbers, in the basis that diagonalises H0.
+
+    With `anchored`, H0 is not a total energy: each state places its perturbers at H_ii + d - f_i.
+    """
+
+    h: Array
+    e0: Array
+    perturbers: Sequence[Perturbers]
+    doubles: Doubles = field(default_factory=Doubles)
+    anchored: bool = False
+
+
+@dataclass(frozen=True)
+class State:
+    """The model function Psi_i with what the RS step knows of its block."""
+
+    index: int
+    h: Array  # <Psi_j|H|Psi_k>
+    e_rs: Array
+    anchor: float  # H^RS[beta] = anchor + d_beta
+    doubles: Doubles
+
+    @property
+    def h_ii(self) -> float:
+        return float(self.h[self.index, self.index])
+
+    @property
+    def start(self) -> float:
+        return float(self.e_rs[self.index])
+
+    @property
+    def shift(self) -> float:
+        """The size-intensive shift s at second order."""
+        return 0.0 if self.doubles.treatment == "bare" else self.doubles.e22
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """How to solve for E. Without `iterate`, E^RS stands in the gaps."""
+
+    iterate: bool = True
+    conv_tol: float = 1e-9
+    max_cycle: int = 100
+
+
+@dataclass(frozen=True)
+class Solution:
+    """E = H_ii + w . c, with the terms of w . c summed by class in `shares`."""
+
+    energy: float
+    shares: dict[str, float]
+    norm: float  # c . c without the 2h2p class
+    doubles_norm: float
+    converged: bool
+    intruder: Amplitude | None = None
+
+    @property
+    def weight(self) -> float:
+        return 1 / (1 + self.norm + self.doubles_norm)
+
+    @property
+    def dominant(self) -> bool:
+        """No other solution can weigh more. The 2h2p class is left out: it grows with size."""
+        return self.norm < 1

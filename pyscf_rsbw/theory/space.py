@@ -1,0 +1,85 @@
+"""P + Q as a vector space, for the steps that need H times a vector.
+
+A solver is a generator: it yields a vector and is sent H times that vector. That lets
+`run_together` serve all states from one pass over the integrals.
+"""
+
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.theory.partition import DOUBLES, MODEL, Solution, State
+
+T = TypeVar("T")
+Solver = Generator[Array, Array, T]
+Multiply = Callable[[dict[int, Array]], dict[int, Array]]
+"""H times one vector for each of several states."""
+
+
+@dataclass(frozen=True)
+class Space:
+    """One state's P + Q. A vector lists the model functions first and the 2h2p class last."""
+
+    state: State
+    e0: Array  # d_beta; not read on P; infinite for functions that H0 does not cover
+    diagonal: Array  # an estimate of H's diagonal, to precondition with
+    classes: Mapping[str, slice]
+
+    @property
+    def doubles(self) -> slice:
+        return self.classes.get(DOUBLES, slice(len(self.e0), None))
+
+    @property
+    def shifted(self) -> bool:
+        return self.state.doubles.treatment == "shifted"
+
+    @property
+    def constant(self) -> float:
+        """What a 2h2p class outside Q adds to the energy."""
+        doubles = self.state.doubles
+        return doubles.e22 if doubles.treatment == "constant" else 0.0
+
+    def unit(self, index: int) -> Array:
+        vector = np.zeros(len(self.e0))
+        vector[index] = 1.0
+        return vector
+
+    def solution(self, w: Array, c: Array, converged: bool) -> Solution:
+        """E = H_ii + w . c, where w and c vanish on Psi_i."""
+        shares = {MODEL: 0.0, DOUBLES: self.constant}
+        shares.update({label: float(w[part] @ c[part]) for label, part in self.classes.items()})
+        split = self.doubles.start
+        norms = float(c[:split] @ c[:split]), float(c[split:] @ c[split:])
+        return Solution(self.state.h_ii + sum(shares.values()), shares, *norms, converged)
+
+
+def coupling(space: Space) -> Solver[Array]:
+    """w[k] = <k|H|Psi_i> on the functions other than Psi_i."""
+    w = yield space.unit(space.state.index)
+    w[space.state.index] = 0.0
+    return w
+
+
+def run_together(
+    solvers: Mapping[int, Solver[T]],
+    multiply: Multiply,
+    after_round: Callable[[], None] = lambda: None,
+) -> dict[int, T]:
+    """Advance the solvers in step until each has returned."""
+    results: dict[int, T] = {}
+    products: dict[int, Array] = {}
+    while True:
+        requests = {}
+        for key, solver in solvers.items():
+            if key not in results:
+                try:
+                    requests[key] = solver.send(products.pop(key)) if key in products else next(solver)
+                except StopIteration as stop:
+                    results[key] = stop.value
+        after_round()
+        if not requests:
+            return results
+        products = multiply(requests)
