@@ -34,6 +34,7 @@ class Target:
     amplitudes: list[Amplitude]
     solutions: dict[int | str, Solution] = field(default_factory=dict)
     displaced: bool = False
+    passed_over: float = 0.0
 
     @property
     def model_function(self) -> ModelFunction:

@@ -89,7 +89,7 @@ def _collect(calculation: Calculation) -> Outcome:
         warnings=[],
     )
     evidence = [
-        Evidence(target.solutions[2], solution, len(target.functions) > 1, target.displaced)
+        Evidence(target.solutions[2], solution, len(target.functions) > 1, target.displaced, target.passed_over)
         for target, solution in zip(targets, final, strict=True)
     ]
     found = [*host.doubts, *doubts(result, evidence)]

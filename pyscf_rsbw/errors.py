@@ -4,6 +4,8 @@ import inspect
 import warnings
 from pathlib import Path
 
+import pyscf
+
 
 class RSBWWarning(UserWarning):
     """A result is doubtful."""
@@ -26,9 +28,9 @@ Doubt = tuple[str, type[RSBWWarning]]
 
 
 def warn(message: str, category: type[RSBWWarning] = RSBWWarning) -> None:
-    """Warn, pointing at the first caller outside this package."""
-    package = Path(__file__).parent
+    """Warn, pointing at the first caller outside this package and PySCF."""
+    packages = {Path(__file__).parent, Path(pyscf.__file__).parent}
     level, frame = 1, inspect.currentframe()
-    while frame is not None and package in Path(frame.f_code.co_filename).parents:
+    while frame is not None and packages & set(Path(frame.f_code.co_filename).parents):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

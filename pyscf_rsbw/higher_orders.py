@@ -91,6 +91,7 @@ class HigherOrders:
         )
         for k, target in enumerate(self.targets):
             target.solutions["all"], target.displaced = solutions[k], k in displaced
+            target.passed_over = self.tracks[k].passed_over
 
     @property
     def _e_rs(self) -> Array:

@@ -73,7 +73,7 @@ class RSBW(lib.StreamObject):
         self._options()
 
     def _start(self, mc: Any, options: Options) -> None:
-        self._mc, self._scf = mc, getattr(mc, "_scf", None)
+        self._mc = mc
         self._result: Result | None = None
         self._outcome: driver.Outcome | None = None
         self.mol = getattr(mc, "mol", None)

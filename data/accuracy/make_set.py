@@ -104,32 +104,38 @@ def mean_field(entry):
     return gto.M(verbose=0, **{key: entry[key] for key in keys}).RHF().run(conv_tol=1e-11)
 
 
-def solvers(mol, states):
-    """One FCI solver for each spin and irrep, with the positions of its roots in `states`."""
+def by_symmetry(states):
+    """The positions in `states` for each spin and irrep."""
     positions = {}
     for index, (spin, irrep, _) in enumerate(states):
         positions.setdefault((spin, irrep), []).append(index)
-    for (spin, irrep), indices in positions.items():
-        solver = fci.direct_spin1_symm.FCI(mol)
-        solver.spin, solver.wfnsym, solver.nroots = spin, irrep, len(indices)
-        solver.conv_tol, solver.max_cycle = 1e-10, 300
-        yield fci.addons.fix_spin(solver, shift=0.3, ss=spin * (spin + 2) / 4), indices
+    return positions
+
+
+def fci_roots(mf, frozen, spin, irrep, count, penalty):
+    """The lowest energies of one spin and irrep, or None if another spin got in."""
+    norb, nelec = mf.mol.nao - frozen, mf.mol.nelectron - 2 * frozen
+    electrons = (nelec + spin) // 2, (nelec - spin) // 2
+    mc = mcscf.CASCI(mf, norb, electrons).set(canonicalization=False)
+    mc.fcisolver = fci.direct_spin1_symm.FCI(mf.mol)
+    mc.fcisolver.set(wfnsym=irrep, nroots=count, conv_tol=1e-9, max_cycle=300, max_space=30)
+    if penalty:
+        mc.fix_spin_(shift=0.3, ss=spin * (spin + 2) / 4)
+    mc.run()
+    if not mc.converged:
+        raise RuntimeError("FCI did not converge.")
+    vectors, energies = (mc.ci, mc.e_tot) if count > 1 else ([mc.ci], [mc.e_tot])
+    multiplicities = [fci.spin_op.spin_square0(ci, norb, electrons)[1] for ci in vectors]
+    return list(energies) if max(multiplicities) < spin + 1.001 else None
 
 
 def fci_energies(entry):
     mf = mean_field(entry)
-    norb, nelec = mf.mol.nao - entry["frozen"], mf.mol.nelectron - 2 * entry["frozen"]
     energies = [0.0] * len(entry["states"])
-    for solver, indices in solvers(mf.mol, entry["states"]):
-        electrons = (nelec + solver.spin) // 2, (nelec - solver.spin) // 2
-        mc = mcscf.CASCI(mf, norb, electrons)
-        mc.fcisolver, mc.canonicalization = solver, False
-        mc.run()
-        roots = zip(mc.e_tot, mc.ci, strict=True) if len(indices) > 1 else [(mc.e_tot, mc.ci)]
-        for index, (energy, ci) in zip(indices, roots, strict=True):
-            multiplicity = fci.spin_square(ci, norb, electrons)[1]
-            if not mc.converged or abs(multiplicity - solver.spin - 1) > 1e-4:
-                raise RuntimeError(f"FCI failed for {entry['name']} {entry['states'][index]}")
+    for (spin, irrep), indices in by_symmetry(entry["states"]).items():
+        problem = mf, entry["frozen"], spin, irrep, len(indices)
+        roots = fci_roots(*problem, penalty=False) or fci_roots(*problem, penalty=True)
+        for index, energy in zip(indices, roots, strict=True):
             energies[index] = round(float(energy), 9)
     return energies
 

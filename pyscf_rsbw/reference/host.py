@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyscf import ao2mo, df, gto, mcscf
+from pyscf import ao2mo, df, gto, lib, mcscf
 from pyscf.fci import addons, direct_spin1, selected_ci, spin_op
 
 from pyscf_rsbw.active.determinants import Sector
@@ -44,6 +44,28 @@ def check_kind(mc: Any) -> None:
         raise NotImplementedError("RSBW does not support periodic cells. Use a molecular cluster.")
 
 
+def solvers_of(mc: Any) -> list[Any]:
+    """The solvers of a mixed state average, or else the only one."""
+    return list(getattr(mc.fcisolver, "fcisolvers", [mc.fcisolver]))
+
+
+def detached(value: Any, copies: dict[int, Any] | None = None) -> Any:
+    """A copy of a PySCF object that can be reset and run. It shares only arrays and molecules."""
+    copies = {} if copies is None else copies
+    if isinstance(value, list):
+        return [detached(entry, copies) for entry in value]
+    if isinstance(value, dict):
+        return dict(value)
+    if not isinstance(value, lib.StreamObject) or isinstance(value, gto.MoleBase):
+        return value
+    if id(value) not in copies:
+        copy = copies[id(value)] = value.copy()
+        vars(copy).update({name: detached(entry, copies) for name, entry in vars(value).items()})
+        if isinstance(copy, df.DF):  # or a rebuild would overwrite the original's file
+            copy._cderi_to_save = None
+    return copies[id(value)]
+
+
 def default_chkfile(mc: Any) -> str | None:
     return getattr(mc, "chkfile", mc._scf.chkfile)  # CASCI has none of its own
 
@@ -71,7 +93,7 @@ class Host:
 
         solver = mc.fcisolver
         mixed = isinstance(solver, mcscf.addons.StateAverageMixFCISolver)
-        solvers = solver.fcisolvers if mixed else [solver]
+        solvers = solvers_of(mc)
         self.exact_solver = all(_is_plain(solver) for solver in solvers)
         self.weights = getattr(solver, "weights", None)
         self.fixed_spin = None if mixed else _fixed_spin(solver, mc.nelecas)

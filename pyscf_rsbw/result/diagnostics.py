@@ -9,6 +9,7 @@ from pyscf_rsbw.result.units import PER_HARTREE
 from pyscf_rsbw.theory.partition import INTRUDER_AMPLITUDE, MODEL, Solution
 
 MODEL_SUM = 1e-3
+PASSED_OVER = 0.02
 RESOLVED_GAP = 2e-7
 """Gaps under this are too small for their ratio to mean anything."""
 
@@ -22,6 +23,7 @@ class Evidence:
     final: Solution
     rotated: bool  # P holds other functions, so the RS step shapes Psi_i
     displaced: bool
+    passed_over: float
 
 
 def doubts(result: Result, evidence: Sequence[Evidence]) -> Iterator[Doubt]:
@@ -38,6 +40,13 @@ def doubts(result: Result, evidence: Sequence[Evidence]) -> Iterator[Doubt]:
                 f"{name} first landed on the solution of another state. It was given the next "
                 "heaviest, or NaN if there was none. Raise nstates or enlarge the active space.",
                 RSBWWarning,
+            )
+        if seen.passed_over > PASSED_OVER:
+            yield (
+                f"{name} is not the lowest of its kind: lower solutions hold a weight of "
+                f"{seen.passed_over:.2f} of its model function, and are not reported. If you want "
+                "them, average the orbitals over the states, or enlarge the active space.",
+                IntruderWarning,
             )
         yield from _intruders(name, result, k, seen)
         model_sum = seen.second.shares[MODEL]

@@ -32,6 +32,7 @@ class Track:
     energy: float = np.nan
     residual: float = np.inf
     cycle: int = 0
+    passed_over: float = 0.0  # weight of Psi_i in lower solutions that no model function claims
     taken: list[Array] = field(default_factory=list)  # solutions that other states keep
 
 
@@ -92,6 +93,7 @@ class _Subspace:
         self.h, self.doubles = np.zeros((0, 0)), np.zeros((0, 0))  # H - H_ii and P_D
         self.w_doubles = np.zeros(0)
         self.taken = np.zeros((len(track.taken), 0))
+        self.model = np.zeros((len(space.state.e_rs), 0))
         self._append(space.unit(space.state.index), track.w)
 
     def extend(self, vector: Array) -> Solver[bool]:
@@ -122,6 +124,7 @@ class _Subspace:
             self.doubles[k, -1] = self.doubles[-1, k] = known[self.shifted] @ vector[self.shifted]
         self.w_doubles = np.r_[self.w_doubles, self.track.w[self.shifted] @ vector[self.shifted]]
         self.taken = np.c_[self.taken, [other @ vector for other in self.track.taken]]
+        self.model = np.c_[self.model, vector[: len(self.model)]]
 
     def collapse(self, keep: Array) -> Array:
         """Shrink to the span of Psi_i and the columns of `keep`; return the new basis in the old."""
@@ -131,6 +134,7 @@ class _Subspace:
         self.images = [self.store(_combine(self.images, y)) for y in basis.T]
         self.h, self.doubles = basis.T @ self.h @ basis, basis.T @ self.doubles @ basis
         self.w_doubles, self.taken = self.w_doubles @ basis, self.taken @ basis
+        self.model = self.model @ basis
         return basis
 
     def candidates(self, x: float, s: float) -> tuple[Array, Array]:
@@ -142,6 +146,11 @@ class _Subspace:
         free = ((self.taken @ vectors) ** 2).sum(axis=0) < 0.5 * norms
         order = np.argsort(-(vectors[0] ** 2) - free, kind="stable")
         return values[order], vectors[:, order]
+
+    def passed_over(self, x: float, s: float) -> float:
+        values, vectors = self.candidates(x, s)
+        own = abs(self.model @ vectors).argmax(axis=0) == self.track.space.state.index
+        return float((vectors[0, own & (values < values[0])] ** 2).sum())
 
     def solve(self, x: float, s: float, iterate: bool) -> tuple[Array, float, float]:
         """The self-consistent y, x and s in the subspace, from a guess at x and s."""
@@ -220,6 +229,7 @@ def _davidson(
         if not grown and not (yield from subspace.extend(residual)):
             converged = track.residual < target
             break
+    track.passed_over = subspace.passed_over(x, s) if iteration.iterate else 0.0
     c = psi / psi[state.index]
     c[state.index] = 0.0
     return space.solution(track.w, c, converged)

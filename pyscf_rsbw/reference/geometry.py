@@ -1,0 +1,65 @@
+"""Carry a private copy of `mc` from one geometry to the next."""
+
+from typing import Any
+
+import numpy as np
+from pyscf import mcscf
+
+from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.reference.host import detached, solvers_of
+
+
+class MovingCAS:
+    """CASSCF starts from the last orbitals; CASCI takes the SCF orbitals most like its last."""
+
+    def __init__(self, mc: Any) -> None:
+        if mc.mol.nbas == 0:
+            raise ValueError("A model Hamiltonian has no geometry to scan. Loop over its parameters.")
+        self.mc = detached(mc)
+        self.mc._scf = self.mc._scf.as_scanner()
+        self.mc._scf.chkfile = None
+        self._optimised = isinstance(mc, mcscf.mc1step.CASSCF)
+        if self._optimised:
+            self.mc.chkfile = None
+        elif np.sort(self._likeness(self.active, mc._scf))[-mc.ncas] < 1 - 1e-6:
+            raise ValueError(
+                "This CASCI does not use SCF orbitals, so there is no rule for its orbitals at "
+                "another geometry. Scan a CASSCF, or build the CASCI yourself at each point."
+            )
+
+    @property
+    def active(self) -> Array:
+        """The active orbitals in Löwdin's basis, which moves with the atoms."""
+        mc = self.mc
+        return _lowdin(mc.mol, mc.mo_coeff[:, mc.ncore : mc.ncore + mc.ncas])
+
+    @staticmethod
+    def _likeness(active: Array, mf: Any) -> Array:
+        return ((active.T @ _lowdin(mf.mol, mf.mo_coeff)) ** 2).sum(axis=0)
+
+    def move(self, mol: Any) -> None:
+        mc, old, active = self.mc, self.mc.mol, self.active
+        if mol.nao != old.nao or mol.nelec != old.nelec:
+            raise ValueError("A scanner keeps its basis, charge and spin. Make a new one for others.")
+        mc.reset(mol)
+        if getattr(mc, "with_df", None):
+            mc.with_df.reset(mol)
+        for solver in (mc.fcisolver, *solvers_of(mc)):
+            solver.mol, solver.orbsym = mol, None
+            if mol.groupname != old.groupname:
+                solver.wfnsym = None
+        mc._scf(mol)
+        if self._optimised:
+            mc.kernel(mcscf.project_init_guess(mc, np.asarray(mc.mo_coeff)), mc.ci)
+            return
+        chosen = np.sort(np.argsort(self._likeness(active, mc._scf))[-mc.ncas :])
+        others = np.argsort(-mc._scf.mo_occ, kind="stable")
+        others = others[~np.isin(others, chosen)]
+        mc.ci = None
+        mc.kernel(np.asarray(mc._scf.mo_coeff)[:, np.r_[others[: mc.ncore], chosen, others[mc.ncore :]]])
+        mc.converged = mc.converged and mc._scf.converged
+
+
+def _lowdin(mol: Any, orbitals: Array) -> Array:
+    values, vectors = np.linalg.eigh(mol.intor("int1e_ovlp"))
+    return vectors * np.sqrt(values.clip(0)) @ vectors.T @ np.asarray(orbitals)

@@ -1,0 +1,64 @@
+"""Molecules and model Hamiltonians for the tests."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from pyscf import ao2mo, gto, mcscf
+
+ROOT = Path(__file__).resolve().parents[1]
+WAVENUMBER = 219474.6313
+H_HE_H = "H 0 0 -1.625; He 0 0 0; H 0 0 1.625"
+WATER = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
+
+
+def mean_field(atom, basis="6-31g", **settings):
+    return gto.M(atom=atom, basis=basis, **{"verbose": 0, **settings}).RHF().run(conv_tol=1e-12)
+
+
+def casci(atom, basis="6-31g", cas=(2, 2), **settings):
+    return mcscf.CASCI(mean_field(atom, basis, **settings), *cas).run()
+
+
+def dimer(**settings):
+    """H-He-H in triplet orbitals: small, with all eight classes."""
+    return casci(H_HE_H, spin=2, **settings)
+
+
+def bifluoride():
+    return casci("H 0 0 -2; F 0 0 0; H 0 0 2", spin=2, charge=-1)
+
+
+def tight(mc):
+    return mc.run(conv_tol=1e-12, conv_tol_grad=1e-6)
+
+
+def reference_cases():
+    return json.loads((ROOT / "data" / "reference_values.json").read_text())
+
+
+def model(h1, eri, ncore, ncas, nelecas):
+    """A CASCI, not yet run, whose orbitals are the basis of the integrals."""
+    mol = gto.M(verbose=0)
+    mol.nelectron, mol.spin, mol.incore_anyway = 2 * ncore + nelecas, nelecas % 2, True
+    mf = mol.RHF()
+    mf.get_hcore, mf.get_ovlp = lambda *_: h1, lambda *_: np.eye(len(h1))
+    mf._eri, mf.mo_coeff = ao2mo.restore(8, eri, len(h1)), np.eye(len(h1))
+    return mcscf.CASCI(mf, ncas, nelecas).set(canonicalization=False)
+
+
+def random_integrals(seed, ncore, ncas, nvir):
+    """No symmetry at all, and gaps wide enough for the series to converge."""
+    rng = np.random.default_rng(seed)
+    norb = ncore + ncas + nvir
+    levels = np.repeat([-2.5, 0.0, 2.5], [ncore, ncas, nvir]) + rng.uniform(-0.2, 0.2, norb)
+    noise, factors = rng.normal(0, 0.03, (norb, norb)), rng.normal(0, 0.05, (12, norb, norb))
+    factors += factors.transpose(0, 2, 1)
+    factors[:norb] += 0.5 * np.einsum("qp,qr->qpr", np.eye(norb), np.eye(norb))
+    return np.diag(levels) + noise + noise.T, np.einsum("xpq,xrs->pqrs", factors, factors)
+
+
+def mo_integrals(mc):
+    mo = mc.mo_coeff
+    eri = ao2mo.restore(1, ao2mo.full(mc.mol, mo), mo.shape[1])
+    return mo.T @ mc.get_hcore() @ mo, eri

@@ -1,0 +1,79 @@
+"""The package against the determinant twin, on generated Hamiltonians."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from pyscf_rsbw.qspace import cas, links
+from tests.systems import model, random_integrals
+from tests.twin import Twin
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyscf_rsbw.RSBWWarning")
+
+# core, active and virtual orbitals; active electrons; states; spins allowed
+CASES = {
+    "singlets and triplet": (2, 2, 2, 2, 3, None),
+    "doublets and quartet": (2, 3, 2, 3, 3, (1, 3)),
+    "two quartets": (1, 4, 2, 3, 2, 3),
+    "triplets and quintet": (2, 4, 1, 4, 3, (2, 4)),
+    "no core": (0, 4, 2, 4, 3, None),
+    "no virtuals": (2, 4, 0, 5, 2, None),
+    "one active electron": (2, 2, 2, 1, 2, None),
+    "one active hole": (2, 2, 2, 3, 2, None),
+    "full active space": (1, 2, 2, 4, 1, None),
+    "empty active space": (2, 2, 2, 0, 1, None),
+}
+LEVELS = [
+    {},
+    {"h0": "dyall", "mixing": "exact"},
+    {"iterate": False, "size_intensive": False},
+    {"size_intensive": False, "mixing": "exact", "pspace": 3},
+    {"order": 3},
+    {"order": 3, "truncated": True, "size_intensive": False},
+    {"order": 3, "h0": "dyall", "qspace": "ddci"},
+    {"order": 3, "iterate": False},
+    {"order": "all"},
+    {"order": "all", "size_intensive": False, "h0": "dyall"},
+    {"order": "all", "qspace": "ddci", "pspace": "cas"},
+    {"order": "all", "iterate": False},
+]
+
+
+def prepare(name, frozen=()):
+    ncore, ncas, nvir, nelecas, nstates, spin = CASES[name]
+    h1, eri = random_integrals(list(CASES).index(name), ncore, ncas, nvir)
+    mc = model(h1, eri, ncore, ncas, nelecas).run()
+    choice = {"nstates": nstates, "spin": spin, "frozen": list(frozen)}
+    counts = Counter(mc.rsbw(**choice).spins.tolist())
+    targets = {s: list(range(count)) for s, count in counts.items()}
+    return mc, choice, Twin(h1, eri, ncore, ncas, nelecas, targets, frozen)
+
+
+def compare(mc, choice, twin, options):
+    pt = mc.rsbw(**choice, **options, conv_tol=1e-11)
+    e_rs, e_tot, weights = twin.run(**options)
+    assert pt.converged, options
+    np.testing.assert_allclose(pt.e_rs, e_rs, rtol=0, atol=1e-9, err_msg=str(options))
+    np.testing.assert_allclose(pt.e_tot, e_tot, rtol=0, atol=2e-9, err_msg=str(options))
+    np.testing.assert_allclose(pt.reference_weights, weights, atol=1e-5, err_msg=str(options))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_level(name):
+    prepared = prepare(name)
+    for options in LEVELS:
+        compare(*prepared, options)
+
+
+def test_frozen_core_and_virtual():
+    prepared = prepare("singlets and triplet", frozen=(0, 5))
+    for options in ({}, {"h0": "dyall"}, {"order": "all"}):
+        compare(*prepared, options)
+
+
+@pytest.mark.parametrize("name", ["singlets and triplet", "doublets and quartet"])
+def test_routes_for_large_active_spaces(name, monkeypatch):
+    monkeypatch.setattr(links, "GAMMA_LIMIT", 0)
+    monkeypatch.setattr(cas, "DENSE_SIZE", 0)
+    compare(*prepare(name), {"order": "all"})

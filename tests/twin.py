@@ -1,0 +1,238 @@
+"""RSBW by brute force in Fock space. It shares no code with the package.
+
+Operators are Jordan-Wigner matrices, every function is a full vector of determinants, and each
+equation is solved by plain iteration. Eight orbitals is about the limit.
+"""
+
+from functools import reduce
+from itertools import combinations, product
+
+import numpy as np
+from scipy import linalg, sparse
+
+STRINGS = {
+    (1, 2): ["-"],
+    (2, 1): ["+"],
+    (0, 2): ["--"],
+    (2, 0): ["++"],
+    (1, 1): ["", "+-"],
+    (0, 1): ["-", "+--"],
+    (1, 0): ["+", "++-"],
+}
+
+
+def orthonormal(columns):
+    columns = np.asarray(columns)
+    used = np.flatnonzero(abs(columns).max(axis=1, initial=0) > 0)
+    vectors, values, _ = np.linalg.svd(columns[used], full_matrices=False)
+    basis = np.zeros((len(columns), (values**2 > 1e-10).sum()))
+    basis[used] = vectors[:, : basis.shape[1]]
+    return basis
+
+
+class FockSpace:
+    """Spin orbital 2p is alpha and 2p + 1 is beta."""
+
+    def __init__(self, norb):
+        self.norb = norb
+        states = np.arange(4**norb)
+        self.bits = (states[:, None] >> np.arange(2 * norb)) & 1
+        self.down = []
+        for k in range(2 * norb):
+            full = states[self.bits[:, k] == 1]
+            signs = (-1.0) ** self.bits[full, :k].sum(axis=1)
+            self.down.append(sparse.csr_matrix((signs, (full ^ (1 << k), full)), (4**norb,) * 2))
+        self.up = [a.T.tocsr() for a in self.down]
+        self.raise_spin = sum(self.up[2 * p] @ self.down[2 * p + 1] for p in range(norb))
+
+    def sector(self, nelec, m):
+        alpha, beta = self.bits[:, ::2].sum(axis=1), self.bits[:, 1::2].sum(axis=1)
+        return np.flatnonzero((alpha + beta == nelec) & (alpha - beta == m))
+
+    def excitations(self, sector):
+        """E_pq within a sector."""
+        lowered = [a[:, sector] for a in self.down]
+        return {
+            (p, q): sum(lowered[2 * p + s].T @ lowered[2 * q + s] for s in (0, 1)).tocsr()
+            for p, q in product(range(self.norb), repeat=2)
+        }
+
+
+def one_body(e, h1):
+    return sum(h1[pq] * e[pq] for pq in e if h1[pq]) + 0 * e[0, 0]
+
+
+def operator(e, h1, eri):
+    h = one_body(e, h1 - np.einsum("prrq->pq", eri) / 2)
+    return (h + sum(e[pq] @ one_body(e, eri[pq]) for pq in e if eri[pq].any()) / 2).toarray()
+
+
+class Twin:
+    """`targets` maps 2S to root indices; `frozen` lists canonical orbitals."""
+
+    def __init__(self, h1, eri, ncore, ncas, nelecas, targets, frozen=()):
+        self.fock_space = FockSpace(len(h1))
+        self.nelec, self.targets = 2 * ncore + nelecas, targets
+        self.ncore, self.nocc = ncore, ncore + ncas
+        self.core = [p for p in range(ncore) if p not in frozen]
+        self.virtual = [p for p in range(self.nocc, len(h1)) if p not in frozen]
+        self.sectors = {s: self.fock_space.sector(self.nelec, s) for s in targets}
+        self.e = {s: self.fock_space.excitations(self.sectors[s]) for s in targets}
+
+        densities = []
+        for spin, roots in targets.items():
+            for psi in self.cas(spin, operator(self.e[spin], h1, eri))[:, roots].T:
+                densities.append([psi @ (e @ psi) for e in self.e[spin].values()])
+        density = np.mean(densities, axis=0).reshape(h1.shape)
+        fock = h1 + np.einsum("pqrs,rs", eri, density) - np.einsum("prsq,rs", eri, density) / 2
+        c, a, v = slice(ncore), slice(ncore, self.nocc), slice(self.nocc, None)
+        u = linalg.block_diag(np.linalg.eigh(fock[c, c])[1], np.eye(ncas), np.linalg.eigh(fock[v, v])[1])
+        h1, fock = u.T @ h1 @ u, u.T @ fock @ u
+        eri = np.einsum("pqrs,pi,qj,rk,sl->ijkl", eri, u, u, u, u, optimize=True)
+        self.h = {spin: operator(self.e[spin], h1, eri) for spin in targets}
+
+        core_field = h1 + 2 * np.einsum("pqii", eri[:, :, c, c]) - np.einsum("piiq", eri[:, c, c])
+        self.h0 = {}
+        for name, active in (("mp", fock), ("dyall", core_field)):
+            f, g = np.diag(fock.diagonal()), np.zeros_like(eri)
+            f[a, a] = active[a, a]
+            if name == "dyall":
+                g[a, a, a, a] = eri[a, a, a, a]
+            self.h0[name] = {spin: operator(self.e[spin], f, g) for spin in targets}
+        self.energies = fock.diagonal()
+
+    def pure(self, spin, basis):
+        """The part of a spin-invariant space with S = M."""
+        raised = self.fock_space.raise_spin[:, self.sectors[spin]] @ sparse.csr_matrix(basis)
+        values, vectors = np.linalg.eigh((raised.T @ raised).toarray())
+        return basis @ vectors[:, values < 0.5]
+
+    def cas(self, spin, h):
+        bits = self.fock_space.bits[self.sectors[spin]]
+        inside = bits[:, : 2 * self.ncore].all(axis=1) & ~bits[:, 2 * self.nocc :].any(axis=1)
+        basis = self.pure(spin, np.eye(len(bits))[:, inside])
+        return basis @ np.linalg.eigh(basis.T @ h @ basis)[1]
+
+    def contracted(self, spin, model):
+        """The seven classes, each as an orthonormal basis."""
+        space, sector = self.fock_space, self.sectors[spin]
+        components = [np.zeros((4**space.norb, model.shape[1]))]
+        components[0][sector] = model
+        for _ in range(spin):
+            lowered = space.raise_spin.T @ components[-1]
+            components.append(lowered / np.linalg.norm(lowered, axis=0))
+        components = sparse.csr_matrix(np.hstack(components))
+        active = range(2 * self.ncore, 2 * self.nocc)
+        holes = [space.down[2 * p + s] for p in self.core for s in (0, 1)]
+        particles = [space.up[2 * p + s] for p in self.virtual for s in (0, 1)]
+        for (nh, np_), strings in STRINGS.items():
+            images = []
+            for string in strings:
+                vectors = components
+                for op in reversed(string):
+                    ladder = space.up if op == "+" else space.down
+                    vectors = sparse.hstack([ladder[t] @ vectors for t in active]).tocsr()
+                images.append(vectors)
+            images = sparse.hstack(images).tocsr()
+            used = np.flatnonzero(images.getnnz(axis=1))
+            span = sparse.identity(4**space.norb, format="csc")[:, used]
+            span = span @ sparse.csr_matrix(orthonormal(images[used].toarray()))
+            functions = [
+                reduce(lambda vectors, op: op @ vectors, (*i, *a), span)[sector].toarray()
+                for i, a in product(combinations(holes, nh), combinations(particles, np_))
+            ]
+            if functions and (basis := orthonormal(np.hstack(functions))).size:
+                yield self.pure(spin, basis)
+
+    def doubles(self, spin, psi):
+        singles = [self.e[spin][a, i] for i in self.core for a in self.virtual]
+        functions = [first @ (second @ psi) for first, second in product(singles, repeat=2)]
+        return orthonormal(np.reshape(functions, (-1, len(psi))).T)
+
+    def run(self, h0="mp", pspace="targets", **options):
+        """Sorted (E^RS, E, reference weight) of the targets."""
+        found = []
+        for spin, roots in self.targets.items():
+            h, zeroth = self.h[spin], self.h0[h0][spin]
+
+            def diagonalised(basis, zeroth=zeroth):
+                values, vectors = np.linalg.eigh(basis.T @ zeroth @ basis)
+                return values, basis @ vectors
+
+            cas = self.cas(spin, h)
+            inside = {"targets": roots, "cas": slice(None)}.get(pspace) or slice(pspace)
+            f, model = diagonalised(cas[:, inside])
+            classes = [diagonalised(basis) for basis in self.contracted(spin, model)]
+            d = np.concatenate([np.zeros(0), *(values for values, _ in classes)])
+            q = np.hstack([model[:, :0], *(basis for _, basis in classes)])
+
+            d22, q22 = diagonalised(self.doubles(spin, model[:, 0]))
+            e22 = ((q22.T @ h @ model[:, 0]) ** 2 / (f[0] - d22)).sum()
+            w = q.T @ h @ model
+            heff = model.T @ h @ model + w.T @ (w / (f - d[:, None])) + e22 * np.eye(len(f))
+            e_rs, rotation = np.linalg.eigh((heff + heff.T) / 2)
+            psi = model @ rotation
+            rest = np.delete(cas, inside, axis=1) if options.get("order") == "all" else cas[:, :0]
+            for root in roots:
+                i = roots.index(root) if pspace == "targets" else abs(cas[:, root] @ psi).argmax()
+                anchor = psi[:, i] @ (h - zeroth) @ psi[:, i]
+                d22, q22 = diagonalised(self.doubles(spin, psi[:, i]))
+                if options.get("qspace") == "ddci":
+                    d22, q22 = d22[:0], q22[:, :0]
+                basis = np.hstack([psi, rest, q, q22])
+                h_rs = np.r_[e_rs, np.zeros(rest.shape[1]), anchor + d, anchor + d22]
+                sizes = len(e_rs), len(d22)
+                energy, weight = bw_step(basis.T @ h @ basis, h_rs, i, *sizes, e22, **options)
+                found.append((e_rs[i], energy, weight))
+        return np.array(sorted(found, key=lambda state: state[1])).T
+
+
+def bw_step(
+    h,
+    h_rs,
+    i,
+    nmodel,
+    ndoubles=0,
+    e22=0.0,
+    order=2,
+    truncated=False,
+    iterate=True,
+    size_intensive=True,
+    qspace="full",
+    mixing="series",
+):
+    """E and the reference weight. The last `ndoubles` functions are the 2h2p class."""
+    index = np.arange(len(h))
+    others, in_q, in_doubles = index != i, index >= nmodel, index >= len(h) - ndoubles
+    w, start = h[i] * others, h_rs[i]
+    constant = e22 if qspace == "ddci" else 0.0
+    energy, s = start, e22
+    for _ in range(2000):
+        e = energy if iterate else start
+        shift = np.zeros(len(h))
+        if size_intensive or qspace == "ddci":
+            shift = np.where(in_doubles, e - h[i, i], s) * others
+        gap = np.where(others, e - h_rs - shift * in_q, np.inf)
+        perturbation = h + np.diag(shift * ~in_q - h_rs)
+        if truncated:
+            perturbation = perturbation * np.outer(in_q, in_q)
+        c = first = w / gap
+        if order == "all":
+            c = np.zeros(len(h))
+            matrix = (np.diag(e - shift) - h)[np.ix_(others, others)]
+            c[others] = np.linalg.solve(matrix, w[others])
+        else:
+            for _ in range(order - 2):
+                c = first + perturbation @ c / gap
+        if mixing == "exact":
+            outer, p = in_q & ~in_doubles, ~in_q
+            coupling = h[np.ix_(outer, p)]
+            vectors = np.linalg.eigh(h[np.ix_(p, p)] + coupling.T @ (coupling / gap[outer, None]))[1]
+            vector = vectors[:, abs(vectors[i]).argmax()]
+            c[p] = vector / vector[i] * others[p]
+            c[outer] = coupling @ vector / vector[i] / gap[outer]
+        new_energy, new_s = h[i, i] + constant + w @ c, constant + w[in_doubles] @ c[in_doubles]
+        if abs(new_energy - energy) + abs(new_s - s) < 1e-12:
+            return new_energy, 1 / (1 + c @ c)
+        energy, s = energy + (new_energy - energy) / (1 + c @ c), new_s
+    raise RuntimeError("The twin did not converge.")
