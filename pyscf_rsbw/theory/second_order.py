@@ -1,6 +1,6 @@
 """The Brillouin-Wigner step at second order, where Q is a list of poles."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from pyscf_rsbw.theory.partition import (
     DOUBLES,
     INTRUDER_AMPLITUDE,
     MODEL,
+    ZERO,
     Amplitude,
     Degenerate,
     Iteration,
@@ -18,8 +19,10 @@ from pyscf_rsbw.theory.partition import (
     State,
     divide,
 )
-from pyscf_rsbw.theory.poles import Histogram, heaviest_root
+from pyscf_rsbw.theory.poles import Expansion, Histogram, heaviest_root
 from pyscf_rsbw.theory.rs import ModelSpace
+
+LONG_BATCH = 5000
 
 
 def second_order(
@@ -64,6 +67,7 @@ class _Equation:
         self.model, self.state = model, state
         self.others = np.arange(len(state.e_rs)) != state.index
         self.offset = state.anchor + state.shift
+        self.expansions: dict[int, Expansion] = {}
 
     def series(self, energy: float) -> Solution:
         state = self.state
@@ -88,26 +92,34 @@ class _Equation:
         shares = {MODEL: float(state.h[state.index] @ c_model)}
         norm = float(c_model @ c_model)
         intruder = Amplitude(INTRUDER_AMPLITUDE, "", "")
-        for batch, w in self._couplings():
-            driven = w
-            if source[self.others].any():
-                driven = (self.model.functions @ source) @ batch.load()
-            c = batch.amplitudes(driven, energy - self.offset)
-            shares[batch.label] = shares.get(batch.label, 0.0) + float(w @ c)
-            squares = float(c @ c)
-            norm += squares
-            if squares > intruder.value**2 and abs(c).max() > abs(intruder.value):
-                intruder = batch.amplitude(c, int(abs(c).argmax()))
+        mixed = self.model.functions @ source if source[self.others].any() else None
+        for k, batch in enumerate(self.model.partition.perturbers):
+            sums = None if mixed is not None else self._expanded(k, batch, energy - self.offset)
+            if sums is None or sums[1] > intruder.value**2:
+                w = self._couplings(batch)
+                driven = w if mixed is None else mixed @ batch.load()
+                c = batch.amplitudes(driven, energy - self.offset)
+                sums = float(w @ c), float(c @ c)
+                if sums[1] > intruder.value**2 and abs(c).max() > abs(intruder.value):
+                    intruder = batch.amplitude(c, int(abs(c).argmax()))
+            shares[batch.label] = shares.get(batch.label, 0.0) + sums[0]
+            norm += sums[1]
         shares[DOUBLES], doubles_norm = self._doubles(energy)
         total = state.h_ii + sum(shares.values())
         return Solution(total, shares, norm, doubles_norm, True, intruder if intruder[1] else None)
 
-    def _couplings(self) -> Iterator[tuple[Perturbers, Array]]:
-        function = self.model.functions[:, self.state.index]
-        for batch in self.model.partition.perturbers:
-            w = batch.load()
-            # With one function in P, its coefficient is 1.
-            yield batch, function @ w if len(w) > 1 else w[0]
+    def _expanded(self, k: int, batch: Perturbers, energy: float) -> tuple[float, float] | None:
+        """A long batch's w . c and c . c, with no pass over it if E has moved little."""
+        if batch.inner.size * batch.outer.size < LONG_BATCH or energy > batch.lowest - ZERO:
+            return None
+        if k not in self.expansions or not self.expansions[k].covers(energy):
+            self.expansions[k] = Expansion(energy, self._couplings(batch), batch.gaps(energy), batch.lowest)
+        return self.expansions[k].sums(energy)
+
+    def _couplings(self, batch: Perturbers) -> Array:
+        w = batch.load()
+        # With one function in P, its coefficient is 1.
+        return self.model.functions[:, self.state.index] @ w if len(w) > 1 else w[0]
 
     def _doubles(self, energy: float) -> tuple[float, float]:
         doubles = self.state.doubles
@@ -124,6 +136,6 @@ class _Equation:
         histogram = Histogram(-1e12 * scale, 1e12 * scale, scale, width=1e-3)
         histogram.add((state.e_rs - constant)[self.others], state.h[state.index, self.others] ** 2)
         histogram.add(state.doubles.poles, state.doubles.residues)
-        for batch, w in self._couplings():
-            histogram.add(-batch.gaps(constant - self.offset), w**2)
+        for batch in self.model.partition.perturbers:
+            histogram.add(-batch.gaps(constant - self.offset), self._couplings(batch) ** 2)
         return constant + heaviest_root(0.0, *histogram.poles())
