@@ -30,7 +30,7 @@ def mean_field(name, mol, fitted):
     path = CACHE / f"{name}-{mol.basis}-{'fitted' if fitted else 'exact'}.chk"
     if path.exists():
         mf.__dict__.update(lib.chkfile.load(path, "scf"))
-        return mf
+        return mf.set(converged=True)
     mf.run(conv_tol=1e-10, max_cycle=200)
     if not mf.converged:
         raise RuntimeError(f"The SCF of {name} did not converge.")

@@ -45,7 +45,9 @@ class Target:
 class Calculation:
     """Creating one runs it to second order. `targets` are grouped by spin."""
 
-    def __init__(self, host: Host, options: Options, with_df: Any, scratch: Scratch, log: Log) -> None:
+    def __init__(
+        self, host: Host, options: Options, with_df: Any, scratch: Scratch, log: Log
+    ) -> None:
         self.host, self.options, self.scratch, self.log = host, options, scratch, log
         self.iteration = Iteration(options.iterate, options.conv_tol, options.max_cycle)
         self._outer = correlated_counts(options.frozen, host)
@@ -74,12 +76,16 @@ class Calculation:
                 for block in blocks:
                     classes.append((block.add(kind), block.model))
                     self.log.step(f"built the {kind.label} span for 2S = {block.block.sector.spin}")
-                for block, found in zip(blocks, perturbers(reference, classes, scratch), strict=True):
+                for block, found in zip(
+                    blocks, perturbers(reference, classes, scratch), strict=True
+                ):
                     block.perturbers += found
         treatment: Literal["shifted", "bare", "constant"] = "constant"
         if options.qspace == "full":
             treatment = "shifted" if options.size_intensive else "bare"
-        shared = doubles(reference, treatment, scratch, lambda x: self.log.step(f"2h2p class: {x:.0%}"))
+        shared = doubles(
+            reference, treatment, scratch, lambda x: self.log.step(f"2h2p class: {x:.0%}")
+        )
 
         targets = []
         for block in blocks:
@@ -90,7 +96,12 @@ class Calculation:
             for index, root, irrep in zip(indices, roots.reported, roots.irreps, strict=True):
                 amplitudes = model.largest_amplitudes(index)
                 target = Target(
-                    block, model.functions, model.state(index), roots.energies[root], irrep, amplitudes
+                    block,
+                    model.functions,
+                    model.state(index),
+                    roots.energies[root],
+                    irrep,
+                    amplitudes,
                 )
                 target.solutions[2] = second_order(
                     model, index, self.iteration, exact_mixing=options.mixing == "exact"

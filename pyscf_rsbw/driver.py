@@ -56,7 +56,9 @@ def run(
 
 def _collect(calculation: Calculation) -> Outcome:
     options, host, e_core = calculation.options, calculation.host, calculation.reference.e_core
-    ranks = np.argsort([t.solutions[options.order].energy for t in calculation.targets], kind="stable")
+    ranks = np.argsort(
+        [t.solutions[options.order].energy for t in calculation.targets], kind="stable"
+    )
     targets = [calculation.targets[k] for k in ranks]
     final = [target.solutions[options.order] for target in targets]
 
@@ -89,7 +91,13 @@ def _collect(calculation: Calculation) -> Outcome:
         warnings=[],
     )
     evidence = [
-        Evidence(target.solutions[2], solution, len(target.functions) > 1, target.displaced, target.passed_over)
+        Evidence(
+            target.solutions[2],
+            solution,
+            len(target.functions) > 1,
+            target.displaced,
+            target.passed_over,
+        )
         for target, solution in zip(targets, final, strict=True)
     ]
     found = [*host.doubts, *doubts(result, evidence)]

@@ -60,7 +60,9 @@ class HigherOrders:
             k: series(track.space, track.w, target.solutions[2].energy, 3, truncated, iteration)
             for k, (track, target) in enumerate(zip(self.tracks, self.targets, strict=True))
         }
-        found = run_together(solvers, self.hamiltonian.multiply, lambda: self.log.step("third order"))
+        found = run_together(
+            solvers, self.hamiltonian.multiply, lambda: self.log.step("third order")
+        )
         for k, solution in found.items():
             self.targets[k].solutions[3] = solution
 
@@ -87,7 +89,11 @@ class HigherOrders:
                 )
 
         solutions, displaced = summed(
-            self.tracks, self.hamiltonian.multiply, calculation.iteration, calculation.scratch.put, after_round
+            self.tracks,
+            self.hamiltonian.multiply,
+            calculation.iteration,
+            calculation.scratch.put,
+            after_round,
         )
         for k, target in enumerate(self.targets):
             target.solutions["all"], target.displaced = solutions[k], k in displaced

@@ -103,7 +103,9 @@ class MatrixProblem:
         self, model: ModelSpace, order: int | str, iterate: bool, truncated: bool
     ) -> MatrixResult:
         """The BW step on each function of `model`."""
-        require("order", order, order == "all" or is_integer(order, 2), 'an integer from 2 or "all"')
+        require(
+            "order", order, order == "all" or is_integer(order, 2), 'an integer from 2 or "all"'
+        )
         require_flag("iterate", iterate)
         require_truncation(order, truncated)
         step = _BWStep(self, model, Iteration(iterate, conv_tol=1e-12, max_cycle=300))
@@ -139,7 +141,11 @@ class MatrixProblem:
         h_rs = model.functions * model.e_rs @ model.functions.T
         w = np.sqrt(shared + ((self.partition.h - h_rs) ** 2).sum())
         denominator = v * np.linalg.norm(self.restore(np.r_[model.e_rs, self.e0[self.np :]]))
-        return float(w * np.linalg.norm(self.restore(self.e0)) / denominator) if denominator else np.nan
+        return (
+            float(w * np.linalg.norm(self.restore(self.e0)) / denominator)
+            if denominator
+            else np.nan
+        )
 
 
 class _BWStep:

@@ -17,7 +17,15 @@ from pyscf_rsbw.higher_orders import ExportedMatrix, check_matrix_size, export
 from pyscf_rsbw.linalg import Array
 from pyscf_rsbw.log import Log
 from pyscf_rsbw.memory import Scratch
-from pyscf_rsbw.options import NAMES, Options, is_integer, require, require_choice, require_flag, require_known
+from pyscf_rsbw.options import (
+    NAMES,
+    Options,
+    is_integer,
+    require,
+    require_choice,
+    require_flag,
+    require_known,
+)
 from pyscf_rsbw.reference.host import Host, check_kind, default_chkfile, is_temporary
 from pyscf_rsbw.reference.orbitals import correlated_counts
 from pyscf_rsbw.result import report
@@ -93,7 +101,9 @@ class RSBW(lib.StreamObject):
 
     def _host(self) -> Host:
         if self._mc is None:
-            raise RuntimeError("A loaded result has no mc to compute with. Use RSBW(mc) to run again.")
+            raise RuntimeError(
+                "A loaded result has no mc to compute with. Use RSBW(mc) to run again."
+            )
         return Host(self._mc)
 
     def _finished(self) -> Result:
@@ -167,9 +177,13 @@ class RSBW(lib.StreamObject):
         fit = lande_fit(result.e_tot, result.spins)
         line = f"J = {fit.coupling * scale:.6g} {unit} for H = {convention} S1.S2"
         if fit.intervals > 1:
-            line += f"; the Lande intervals deviate by up to {abs(fit.deviation * scale):.3g} {unit}"
+            line += (
+                f"; the Lande intervals deviate by up to {abs(fit.deviation * scale):.3g} {unit}"
+            )
         if result.options.order != "all":
-            line += f' (order {result.options.order}; bridged dimers need order="all", qspace="ddci")'
+            line += (
+                f' (order {result.options.order}; bridged dimers need order="all", qspace="ddci")'
+            )
         logger.note(self, "%s", line)
         if fit.deviation > max(LANDE_TOLERANCE * abs(fit.coupling), RESOLVED_GAP):
             warn(

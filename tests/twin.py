@@ -86,7 +86,9 @@ class Twin:
         density = np.mean(densities, axis=0).reshape(h1.shape)
         fock = h1 + np.einsum("pqrs,rs", eri, density) - np.einsum("prsq,rs", eri, density) / 2
         c, a, v = slice(ncore), slice(ncore, self.nocc), slice(self.nocc, None)
-        u = linalg.block_diag(np.linalg.eigh(fock[c, c])[1], np.eye(ncas), np.linalg.eigh(fock[v, v])[1])
+        u = linalg.block_diag(
+            np.linalg.eigh(fock[c, c])[1], np.eye(ncas), np.linalg.eigh(fock[v, v])[1]
+        )
         h1, fock = u.T @ h1 @ u, u.T @ fock @ u
         eri = np.einsum("pqrs,pi,qj,rk,sl->ijkl", eri, u, u, u, u, optimize=True)
         self.h = {spin: operator(self.e[spin], h1, eri) for spin in targets}
@@ -227,7 +229,9 @@ def bw_step(
         if mixing == "exact":
             outer, p = in_q & ~in_doubles, ~in_q
             coupling = h[np.ix_(outer, p)]
-            vectors = np.linalg.eigh(h[np.ix_(p, p)] + coupling.T @ (coupling / gap[outer, None]))[1]
+            vectors = np.linalg.eigh(h[np.ix_(p, p)] + coupling.T @ (coupling / gap[outer, None]))[
+                1
+            ]
             vector = vectors[:, abs(vectors[i]).argmax()]
             c[p] = vector / vector[i] * others[p]
             c[outer] = coupling @ vector / vector[i] / gap[outer]

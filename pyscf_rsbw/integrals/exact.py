@@ -56,7 +56,9 @@ class ExactIntegrals(Integrals):
 
     def _rows_at_once(self, row: int) -> float:
         """Each batch costs a pass over the AO integrals, so it takes more than one work array."""
-        return np.clip(self.scratch.budget / 8 / 2, self.scratch.block, 8 * self.scratch.block) / row
+        return (
+            np.clip(self.scratch.budget / 8 / 2, self.scratch.block, 8 * self.scratch.block) / row
+        )
 
     def _transformed(self, orbitals: list[Array]) -> Iterator[tuple[slice, Array]]:
         """(pq|rs) in batches of p."""

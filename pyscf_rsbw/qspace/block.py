@@ -19,7 +19,9 @@ from pyscf_rsbw.theory.space import Space
 class SpinBlock:
     """P is held in the eigenfunctions alpha of H0; `rotation` is [CAS root, alpha]."""
 
-    def __init__(self, reference: Reference, block: Block, options: Options, scratch: Scratch) -> None:
+    def __init__(
+        self, reference: Reference, block: Block, options: Options, scratch: Scratch
+    ) -> None:
         self.reference, self.block, self.order = reference, block, options.order
         active = reference.orbitals.energies["a"]
         self.e0, self.rotation = block.energies, np.eye(len(block.energies))
@@ -34,13 +36,17 @@ class SpinBlock:
         self.perturbers: list[Perturbers] = []
 
     def _class(self, kind: Kind, spans: Sequence[Span], max_spin: int = 0) -> ExcitationClass:
-        return ExcitationClass(kind, spans, self.block.sector.spin, self.reference.orbitals, max_spin)
+        return ExcitationClass(
+            kind, spans, self.block.sector.spin, self.reference.orbitals, max_spin
+        )
 
     def add(self, kind: Kind) -> ExcitationClass:
         # Holes and particles coupled to a quartet do not meet P, so they first count at order 4.
         max_spin = 3 if self.order == "all" else 2
         spins = kind.spins(self.block.sector.spin)
-        member = self._class(kind, self._builder.spans(kind.strings, spins, self.order != 2), max_spin)
+        member = self._class(
+            kind, self._builder.spans(kind.strings, spins, self.order != 2), max_spin
+        )
         if member.size:
             self.classes.append(member)
         return member

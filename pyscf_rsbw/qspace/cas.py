@@ -38,5 +38,7 @@ def whole_cas(sector: Sector, functions: Array, hamiltonian: ActiveHamiltonian) 
     if basis.size <= DENSE_SIZE:
         dense = expand(np.eye(basis.size))
         return Span(sector, (dense * hamiltonian.apply(sector, dense)).sum(axis=0), {}, dense)
-    operator: Any = LinearOperator((sector.size, basis.size), expand, project, expand, float, project)
+    operator: Any = LinearOperator(
+        (sector.size, basis.size), expand, project, expand, float, project
+    )
     return Span(sector, basis.average(hamiltonian.diagonal(sector)), {}, operator)

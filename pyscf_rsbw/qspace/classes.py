@@ -83,14 +83,18 @@ class ExcitationClass:
         self.channels: list[Channel] = []
         self.groups: list[Group] = []
         row = 0
-        for (s_h, t_h), (s_p, t_p) in product(_coupled("-", kind.holes), _coupled("+", kind.particles)):
+        for (s_h, t_h), (s_p, t_p) in product(
+            _coupled("-", kind.holes), _coupled("+", kind.particles)
+        ):
             holes, particles = pairs(ncore, kind.holes, s_h), pairs(nvir, kind.particles, s_p)
             first = row
             for s_e, span in product(couplings(s_h, s_p), spans):
                 allowed = s_e <= max_spin and spin in couplings(s_e, span.sector.spin)
                 if allowed and holes.size * particles.size:
                     total = clebsch_gordan(s_e, span.sector.spin, spin)[0]
-                    tensor = np.einsum("em,ehp,hx,py->xym", total, clebsch_gordan(s_h, s_p, s_e), t_h, t_p)
+                    tensor = np.einsum(
+                        "em,ehp,hx,py->xym", total, clebsch_gordan(s_h, s_p, s_e), t_h, t_p
+                    )
                     tensor = tensor.reshape(*[2] * (kind.holes + kind.particles), -1)
                     self.channels.append(Channel(tensor, span, slice(row, row + span.size)))
                     row += span.size
@@ -112,7 +116,9 @@ class ExcitationClass:
     def e0(self) -> Array:
         """The eigenvalues of H0, packed."""
         inner = self.active_energies[:, None, None]
-        return np.concatenate([(inner[g.rows] + self.orbital_energies(g)).ravel() for g in self.groups])
+        return np.concatenate(
+            [(inner[g.rows] + self.orbital_energies(g)).ravel() for g in self.groups]
+        )
 
     def views(self, packed: Array) -> Iterator[tuple[Group, Array]]:
         start = 0
@@ -140,14 +146,21 @@ def _coupled(op: str, count: int) -> list[tuple[int, Array]]:
     """The spins of `count` holes or particles, with their tensors [M, spins]."""
     if count < 2:
         return [(count, SPINOR[op] if count else np.ones((1, 1)))]
-    return [(s, (SPINOR[op].T @ clebsch_gordan(1, 1, s) @ SPINOR[op]).reshape(-1, 4)) for s in (0, 2)]
+    return [
+        (s, (SPINOR[op].T @ clebsch_gordan(1, 1, s) @ SPINOR[op]).reshape(-1, 4)) for s in (0, 2)
+    ]
 
 
-def describe(orbitals: Orbitals, holes: Sequence[int] | Array, particles: Sequence[int] | Array) -> str:
+def describe(
+    orbitals: Orbitals, holes: Sequence[int] | Array, particles: Sequence[int] | Array
+) -> str:
     """Such as "3,active -> 9,12", in canonical orbital numbers."""
     count = max(len(holes), len(particles))
     sides = [
-        ",".join([str(orbitals.numbers[space][k]) for k in sorted(side)] + ["active"] * (count - len(side)))
+        ",".join(
+            [str(orbitals.numbers[space][k]) for k in sorted(side)]
+            + ["active"] * (count - len(side))
+        )
         for space, side in (("c", holes), ("v", particles))
     ]
     return " -> ".join(sides)

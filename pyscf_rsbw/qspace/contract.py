@@ -32,12 +32,16 @@ def cut(operand: Operand, letter: str, part: slice) -> Operand:
 
 def contract(operands: list[Operand], out: Operand, limit: int) -> None:
     """Add the product of the operands to `out`, with no work array over `limit` elements."""
-    sizes = {x: n for tensor, letters in operands for x, n in zip(letters, tensor.shape, strict=True)}
+    sizes = {
+        x: n for tensor, letters in operands for x, n in zip(letters, tensor.shape, strict=True)
+    }
     indices = tuple(letters for _, letters in operands)
     steps = _pieces(indices, tuple(sorted(sizes.items())), limit)
     pieces: list[dict[str, slice]] = [{}]
     for letter, step in steps:
-        pieces = [{**piece, letter: part} for piece in pieces for part in slices(sizes[letter], step)]
+        pieces = [
+            {**piece, letter: part} for piece in pieces for part in slices(sizes[letter], step)
+        ]
     order = _plan(indices, tuple(sorted({**sizes, **dict(steps)}.items()))).order
     for piece in pieces:
         *tensors, (target, wanted) = [
@@ -95,7 +99,12 @@ def _pieces(
             halved = {**steps, letter: (steps[letter] + 1) // 2}
             # Cutting a last axis makes for slow copies, above all from disk.
             penalty = 1 + sum(0.2 for letters in indices if letters.endswith(letter))
-            return _plan(indices, tuple(halved.items())).cost * penalty / halved[letter] * steps[letter]
+            return (
+                _plan(indices, tuple(halved.items())).cost
+                * penalty
+                / halved[letter]
+                * steps[letter]
+            )
 
         letter = min((x for x in largest if steps[x] > 1), key=cost)
         steps[letter] = (steps[letter] + 1) // 2

@@ -30,7 +30,9 @@ def perturbers(
     gammas = []
     for outer, model in classes:
         parts = [term.gamma(outer, model, model_elements) for term in rules]
-        parts = [part.reshape(len(part), -1, model.shape[0]) for part in parts] if outer.size else []
+        parts = (
+            [part.reshape(len(part), -1, model.shape[0]) for part in parts] if outer.size else []
+        )
         gammas.append(np.concatenate(parts, axis=1).transpose(2, 0, 1) if parts else np.zeros(0))
 
     found: list[list[Perturbers]] = [[] for _ in classes]
@@ -59,7 +61,9 @@ def _name(outer: ExcitationClass, group: Group, cuts: tuple[slice, slice], index
     return describe(outer.orbitals, holes[:, i], particles[:, a])
 
 
-def _batches(reference: Reference, rules: Sequence[Term]) -> Iterator[tuple[tuple[slice, slice], Array]]:
+def _batches(
+    reference: Reference, rules: Sequence[Term]
+) -> Iterator[tuple[tuple[slice, slice], Array]]:
     """Integrals [active orbitals, holes, particles], cut along a lone hole or particle."""
     ncore, ncas, nvir = reference.orbitals.shape("cav")
     first = rules[0]

@@ -89,7 +89,9 @@ class BlockSize:
             return kept
         kept += sum(s.size * n for k in self.kinds[1:] for s, n in self.spans(k).items())
         kept += self.nstates * 11 * self.vector
-        return kept + sum(gamma for gamma, images in self._links() if gamma <= max(GAMMA_LIMIT, images))
+        return kept + sum(
+            gamma for gamma, images in self._links() if gamma <= max(GAMMA_LIMIT, images)
+        )
 
     def product(self) -> float:
         """The peak during H times a vector."""

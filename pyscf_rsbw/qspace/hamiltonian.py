@@ -75,7 +75,9 @@ class Hamiltonian:
         if span not in self._active and span.size > 8 * amplitudes.shape[1]:
             return vectors.T @ hamiltonian.apply(span.sector, vectors @ amplitudes)
         if span not in self._active:
-            self._active[span] = vectors.T @ hamiltonian.apply(span.sector, vectors @ np.eye(span.size))
+            self._active[span] = vectors.T @ hamiltonian.apply(
+                span.sector, vectors @ np.eye(span.size)
+            )
         return self._active[span] @ amplitudes
 
     def multiply(self, vectors: dict[int, Array]) -> dict[int, Array]:

@@ -34,7 +34,9 @@ class Ladder:
             for c in range(a + 1):
                 direct, exchanged = square[c, : c + 1], square[: c + 1, c]
                 np.add(direct, exchanged, out=singlet[triangle(c) : triangle(c + 1)])
-                np.subtract(direct[:c, :a], exchanged[:c, :a], out=triplet[triangle(c - 1) : triangle(c)])
+                np.subtract(
+                    direct[:c, :a], exchanged[:c, :a], out=triplet[triangle(c - 1) : triangle(c)]
+                )
             singlet[:, a] *= np.sqrt(0.5)
             singlet[np.cumsum(np.arange(1, a + 2)) - 1] *= np.sqrt(0.5)
             yield singlet, triplet

@@ -33,7 +33,12 @@ class DirectLink:
     """Expands the ket in determinants and applies the string to it: for large active spaces."""
 
     def __init__(
-        self, term: Term, integrals: list[Operand], bra: ExcitationClass, ket: ExcitationClass, limit: int
+        self,
+        term: Term,
+        integrals: list[Operand],
+        bra: ExcitationClass,
+        ket: ExcitationClass,
+        limit: int,
     ) -> None:
         self.term, self.integrals, self.limit = term, integrals, limit
         self.routes: list[tuple[Channel, Path, list[tuple[Channel, float]]]] = []

@@ -50,22 +50,27 @@ class _Generators:
 
     def __init__(self, sector: Sector, sources: list[tuple[str, _Frame]], block: int) -> None:
         self.sector, self.sources = sector, sources
-        self.steps = [step(f.sector, string[0], sector) if string else None for string, f in sources]
+        self.steps = [
+            step(f.sector, string[0], sector) if string else None for string, f in sources
+        ]
         widths = [f.vectors.shape[1] * (sector.norb if string else 1) for string, f in sources]
         self.edges = np.cumsum([0, *widths])
         self.rows = list(slices(sector.size, block / max(self.edges[-1], 1)))
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
-        norb = self.sector.norb
+        """The vectors on a few determinants at a time, in a buffer that is used again."""
+        norb, buffer = self.sector.norb, np.empty((self.rows[0].stop, self.edges[-1]))
         for rows in self.rows:
-            parts = []
-            for (_, frame), matrix in zip(self.sources, self.steps, strict=True):
+            values = buffer[: rows.stop - rows.start]
+            for k, ((_, frame), matrix) in enumerate(zip(self.sources, self.steps, strict=True)):
                 if matrix is None:
-                    parts.append(frame.vectors[rows])
-                    continue
-                part = matrix if len(self.rows) == 1 else matrix[rows.start * norb : rows.stop * norb]
-                parts.append((part @ frame.vectors).reshape(rows.stop - rows.start, -1))
-            yield rows, np.hstack(parts)
+                    part = frame.vectors[rows]
+                elif len(self.rows) == 1:
+                    part = matrix @ frame.vectors
+                else:
+                    part = matrix[rows.start * norb : rows.stop * norb] @ frame.vectors
+                values[:, self.edges[k] : self.edges[k + 1]] = part.reshape(len(values), -1)
+            yield rows, values
 
     def combine(self, coefficients: Array) -> Array:
         vectors = np.empty((self.sector.size, coefficients.shape[1]))
@@ -86,11 +91,15 @@ class _Generators:
     def elements(self, overlaps: Array) -> dict[str, Elements]:
         """Carry each frame's expansion on, given <mu|generator>."""
         result: dict[str, Elements] = {string: [] for string, _ in self.sources}
-        for (string, frame), start, stop in zip(self.sources, self.edges, self.edges[1:], strict=False):
+        for (string, frame), start, stop in zip(
+            self.sources, self.edges, self.edges[1:], strict=False
+        ):
             part = overlaps[:, start:stop]
             for w, r in frame.expansion:
                 if string:
-                    w = np.tensordot(step_tensor(string[0], frame.sector.spin, self.sector.spin), w, 1)
+                    w = np.tensordot(
+                        step_tensor(string[0], frame.sector.spin, self.sector.spin), w, 1
+                    )
                     part = part.reshape(len(part), self.sector.norb, len(r))
                 result[string].append((w, np.tensordot(part, r, 1)))
         return result
@@ -133,7 +142,9 @@ class SpanBuilder:
                 rotation = rotation[:, values > 1e-14][:, -generators.sector.multiplets :]
                 if rotation.size:
                     expansion = generators.elements(rotation.T)[string]
-                    frames.append(_Frame(generators.sector, generators.combine(rotation), expansion))
+                    frames.append(
+                        _Frame(generators.sector, generators.combine(rotation), expansion)
+                    )
             self._frames[string] = frames
         return self._frames[string]
 
@@ -175,10 +186,14 @@ def model_elements(bra: Span, string: str, _: Span) -> Elements:
         return bra.from_model.get(string, [])
     # The span was made with a a+ a+, whose pairs are fewer. By the anticommutation rules,
     # a+_t a+_u a_v = a_v a+_t a+_u - delta_tv a+_u + delta_uv a+_t.
-    elements = [(np.moveaxis(w, 1, 3), np.moveaxis(r, 1, 3)) for w, r in bra.from_model.get("-++", [])]
+    elements = [
+        (np.moveaxis(w, 1, 3), np.moveaxis(r, 1, 3)) for w, r in bra.from_model.get("-++", [])
+    ]
     for w, r in bra.from_model.get("+", []):
         for sign, rule in ((-1, "tv,mun->mtuvn"), (1, "uv,mtn->mtuvn")):
-            elements.append((sign * np.einsum(rule, np.eye(2), w), np.einsum(rule, np.eye(r.shape[1]), r)))
+            elements.append(
+                (sign * np.einsum(rule, np.eye(2), w), np.einsum(rule, np.eye(r.shape[1]), r))
+            )
     return elements
 
 

@@ -66,7 +66,9 @@ class _CAS:
     error: float  # mc's energy less the rebuilt one
 
 
-def build_reference(host: Host, options: Options, with_df: Any, scratch: Scratch, progress: Callable[[str], None]) -> Reference:
+def build_reference(
+    host: Host, options: Options, with_df: Any, scratch: Scratch, progress: Callable[[str], None]
+) -> Reference:
     """`with_df`, if given, fits the correlation part alone."""
     frozen = frozen_orbitals(options.frozen, host)
     cas = _matching_cas(host, scratch)
@@ -74,6 +76,9 @@ def build_reference(host: Host, options: Options, with_df: Any, scratch: Scratch
     reported = targets.select(cas.held, cas.ladders, options, host)
     own = {spin: [k for s, k in reported if s == spin] for spin in sorted(dict(reported))}
     chosen = {spin: targets.with_partners(cas.ladders[spin], own[spin]) for spin in own}
+    models = {s: targets.model_roots(cas.ladders[s], chosen[s], options.pspace) for s in own}
+    for spin in own:
+        cas.ladders[spin].tighten(models[spin].max())
     roots = [(spin, int(k)) for spin in chosen for k in chosen[spin]]
 
     nocc, mo = host.ncore + host.ncas, host.mo_coeff
@@ -82,10 +87,7 @@ def build_reference(host: Host, options: Options, with_df: Any, scratch: Scratch
     fock = cas.core_fock + mo.T @ cas.mean_field.potential(weighted) @ mo
     orbitals = canonicalise(host, fock, cas.core_fock, frozen, isinstance(options.frozen, tuple))
     u = orbitals.rotation["a"][host.ncore : nocc]
-    blocks = [
-        _block(cas.ladders[spin], targets.model_roots(cas.ladders[spin], chosen[spin], options.pspace), own[spin], u)
-        for spin in own
-    ]
+    blocks = [_block(cas.ladders[spin], models[spin], own[spin], u) for spin in own]
     progress("found the targets and their Fock operator")
     integrals = cas.integrals
     if with_df is not None:
@@ -154,7 +156,9 @@ def _solve(
     if host.ncore:
         core_fock = hcore + mo.T @ mean_field.potential(np.sqrt(2) * identity[:, core]) @ mo
     e_core = host.e_nuc + (hcore + core_fock).diagonal()[core].sum()
-    hamiltonian = ActiveHamiltonian(core_fock[active, active], integrals.active(identity[:, active]))
+    hamiltonian = ActiveHamiltonian(
+        core_fock[active, active], integrals.active(identity[:, active])
+    )
     if not (np.isfinite(core_fock).all() and np.isfinite(hamiltonian.eri).all()):
         raise ValueError("The two-electron integrals hold NaN or infinite values. Check mf._eri.")
     ladders = spectrum(host.nelec, hamiltonian, symmetry, scratch)

@@ -14,7 +14,9 @@ class MovingCAS:
 
     def __init__(self, mc: Any) -> None:
         if mc.mol.nbas == 0:
-            raise ValueError("A model Hamiltonian has no geometry to scan. Loop over its parameters.")
+            raise ValueError(
+                "A model Hamiltonian has no geometry to scan. Loop over its parameters."
+            )
         self.mc = detached(mc)
         self.mc._scf = self.mc._scf.as_scanner()
         self.mc._scf.chkfile = None
@@ -40,7 +42,9 @@ class MovingCAS:
     def move(self, mol: Any) -> None:
         mc, old, active = self.mc, self.mc.mol, self.active
         if mol.nao != old.nao or mol.nelec != old.nelec:
-            raise ValueError("A scanner keeps its basis, charge and spin. Make a new one for others.")
+            raise ValueError(
+                "A scanner keeps its basis, charge and spin. Make a new one for others."
+            )
         mc.reset(mol)
         if getattr(mc, "with_df", None):
             mc.with_df.reset(mol)
@@ -56,7 +60,9 @@ class MovingCAS:
         others = np.argsort(-mc._scf.mo_occ, kind="stable")
         others = others[~np.isin(others, chosen)]
         mc.ci = None
-        mc.kernel(np.asarray(mc._scf.mo_coeff)[:, np.r_[others[: mc.ncore], chosen, others[mc.ncore :]]])
+        mc.kernel(
+            np.asarray(mc._scf.mo_coeff)[:, np.r_[others[: mc.ncore], chosen, others[mc.ncore :]]]
+        )
         mc.converged = mc.converged and mc._scf.converged
 
 

@@ -177,7 +177,9 @@ class Host:
         if np.iscomplexobj(eri):
             _checked(eri, "mf._eri")
         packed = ao2mo.restore(8, np.asarray(eri, dtype=float), nao)
-        if eri.size == nao**4 and not np.allclose(ao2mo.restore(1, packed, nao).ravel(), eri.ravel()):
+        if eri.size == nao**4 and not np.allclose(
+            ao2mo.restore(1, packed, nao).ravel(), eri.ravel()
+        ):
             raise ValueError(
                 "mf._eri lacks the eight-fold symmetry of integrals over real orbitals. "
                 "Symmetrise it."
@@ -207,7 +209,9 @@ def _checked(values: Any, name: str) -> Array:
     if np.iscomplexobj(array):
         raise NotImplementedError(f"{name} is complex. RSBW needs a real, spin-free reference.")
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinite values. Find out why mc failed and rerun it.")
+        raise ValueError(
+            f"{name} holds NaN or infinite values. Find out why mc failed and rerun it."
+        )
     return np.array(array, dtype=float)
 
 

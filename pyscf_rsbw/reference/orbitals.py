@@ -47,7 +47,9 @@ def correlated_counts(frozen: int | str | tuple[int, ...] | None, host: Host) ->
     return ncore, host.mo_coeff.shape[1] - host.ncas - ncore - len(indices)
 
 
-def canonicalise(host: Host, fock: Array, core_fock: Array, frozen: list[int], listed: bool) -> Orbitals:
+def canonicalise(
+    host: Host, fock: Array, core_fock: Array, frozen: list[int], listed: bool
+) -> Orbitals:
     """Diagonalise each block of F, then freeze. `listed` says that the user gave the indices."""
     edges = 0, host.ncore, host.ncore + host.ncas, len(fock)
     rotation, energies, numbers = {}, {}, {}

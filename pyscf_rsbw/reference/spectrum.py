@@ -16,7 +16,8 @@ from pyscf_rsbw.reference.symmetry import Symmetry
 
 DEGENERATE = 1e-6
 """Roots of one spin this close in energy form one level."""
-RESIDUAL = 1e-8
+SURVEY, TIGHT = 3e-5, 1e-8
+"""Residuals: enough to order the roots and to see their levels, and enough to build on them."""
 DENSE_SIZE = 250
 """Up to this many CSFs, diagonalising is quicker than iterating."""
 
@@ -34,6 +35,7 @@ class Ladder:
         self.size = self.sector.multiplets
         self.energies = np.zeros(0)
         self.coefficients = np.zeros((self.size, 0))
+        self._tight = 0  # the number of roots that are
 
     @cached_property
     def basis(self) -> CSFBasis:
@@ -63,7 +65,10 @@ class Ladder:
 
     def roots(self, irreps: list[int]) -> Iterator[int]:
         """Ascending roots; if `irreps` lists any, of those alone."""
-        if irreps and not np.isin(np.mod(irreps, 10), self.symmetry.determinant_irreps(self.sector)).any():
+        if (
+            irreps
+            and not np.isin(np.mod(irreps, 10), self.symmetry.determinant_irreps(self.sector)).any()
+        ):
             return
         for root in range(self.size):
             if not irreps or self.irrep(root) in irreps:
@@ -72,21 +77,40 @@ class Ladder:
     def cover(self, approximations: Array) -> None:
         """Find roots until they span the normalised rows, or lie well above them."""
         ceiling = np.einsum("kc,ck->k", approximations, self._apply(approximations.T)).max() + 0.05
-        self.solve(len(approximations) + 1)
+        self.solve(len(approximations) + 1, approximations)
         while len(self.energies) < self.size and self.energies[-1] < ceiling:
             if ((approximations @ self.coefficients) ** 2).sum(axis=1).min() > 0.9:
                 break
             self.solve(2 * len(self.energies))
 
-    def solve(self, count: int) -> None:
-        """Make sure that the lowest `count` roots are known."""
+    def solve(self, count: int, hints: Array | None = None) -> None:
+        """Make sure that the lowest `count` roots are known. Rows of `hints` may be near some."""
         count = min(count, self.size)
         if count <= len(self.energies):
             return
         if self.size <= max(DENSE_SIZE, 8 * count):
             self.energies, self.coefficients = np.linalg.eigh(self._apply(np.eye(self.size)))
+            self._tight = self.size
         else:
-            self.energies, self.coefficients = self._davidson(count)
+            known = (
+                self.coefficients.T if hints is None else np.vstack([self.coefficients.T, hints])
+            )
+            guesses = np.vstack([known, self._guesses(count)[len(self.energies) :]])
+            self.energies, self.coefficients = self._davidson(guesses, count, SURVEY)
+            self._tight = 0
+        self._resolve_levels()
+
+    def tighten(self, root: int) -> None:
+        """Converge `root`, its partners and all below, to build on them."""
+        count = self.level(root)[-1] + 1
+        if count > self._tight:
+            found = self._davidson(self.coefficients.T, count, TIGHT)
+            self.energies[:count], self.coefficients[:, :count] = found
+            self._tight = count
+            self._resolve_levels()
+
+    def _resolve_levels(self) -> None:
+        """Give each root of a degenerate level one irrep."""
         for level in clusters(self.energies, DEGENERATE) if self.symmetry.known else ():
             if len(level) > 1:
                 labels = self.symmetry.operator(self.sector, self.vectors(level))
@@ -99,26 +123,30 @@ class Ladder:
         vectors = self.basis.expand(coefficients)
         return self.basis.project(self.hamiltonian.apply(self.sector, vectors))
 
-    def _davidson(self, count: int) -> tuple[Array, Array]:
-        diagonal = self.basis.average(self.hamiltonian.diagonal(self.sector))
-        # Noise on the low-lying CSFs seeds every irrep, so no root is passed over.
-        guesses = np.random.default_rng(count).normal(size=(count, self.size))
-        guesses /= (diagonal - diagonal.min() + 0.1) ** 4
-        guesses *= 0.3 / np.linalg.norm(guesses, axis=1, keepdims=True)
-        guesses[np.arange(count), np.argsort(diagonal)[:count]] += 1.0
-        guesses[: len(self.energies)] = self.coefficients.T
+    @cached_property
+    def _diagonal(self) -> Array:
+        return self.basis.average(self.hamiltonian.diagonal(self.sector))
 
+    def _guesses(self, count: int) -> Array:
+        """The lowest CSFs. Noise on the other low ones seeds every irrep, so no root is missed."""
+        guesses = np.random.default_rng(count).normal(size=(count, self.size))
+        guesses /= (self._diagonal - self._diagonal.min() + 0.1) ** 4
+        guesses *= 0.3 / np.linalg.norm(guesses, axis=1, keepdims=True)
+        guesses[np.arange(count), np.argsort(self._diagonal)[:count]] += 1.0
+        return guesses
+
+    def _davidson(self, guesses: Array, count: int, tolerance: float) -> tuple[Array, Array]:
         def precondition(residual: Array, energy: float, _: Array) -> Array:
-            return residual / np.maximum(diagonal - energy, 0.05)
+            return residual / np.maximum(self._diagonal - energy, 0.05)
 
         converged, energies, vectors = lib.davidson1(
             lambda batch: list(np.ascontiguousarray(self._apply(np.transpose(batch)).T)),
-            list(guesses),
+            list(np.ascontiguousarray(guesses)),
             precondition,
             nroots=count,
-            tol=1e-10,
-            tol_residual=RESIDUAL,
-            lindep=RESIDUAL**2 / 100,
+            tol=tolerance,
+            tol_residual=tolerance,
+            lindep=tolerance**2 / 100,
             max_cycle=2000,
             max_space=24,
             max_memory=max(self.scratch.available / MB, 64),

@@ -67,8 +67,10 @@ class Symmetry:
         matrix = vectors.T @ (self.determinant_irreps(sector)[:, None] * vectors)
         if self._lz is not None:
             turned = np.stack(
-                [direct_nosym.contract_1e(self._lz, ci, sector.norb, sector.electrons).ravel()
-                 for ci in np.ascontiguousarray(vectors.T)]
+                [
+                    direct_nosym.contract_1e(self._lz, ci, sector.norb, sector.electrons).ravel()
+                    for ci in np.ascontiguousarray(vectors.T)
+                ]
             )
             matrix += 10 * turned @ turned.T
         return matrix

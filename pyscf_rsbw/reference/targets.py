@@ -76,7 +76,9 @@ def by_energy(ladders: Ladders, target: float, tolerance: float) -> Root | None:
 
 def select(held: list[Root], ladders: Ladders, options: Options, host: Host) -> list[Root]:
     """The states to report: those held first, then the lowest others that the options allow."""
-    spins = sorted(set(as_tuple(host.fixed_spin if options.spin is None else options.spin))) or list(ladders)
+    spins = sorted(
+        set(as_tuple(host.fixed_spin if options.spin is None else options.spin))
+    ) or list(ladders)
     if not set(spins) <= set(ladders):
         raise ValueError(
             f"The CAS has no states with 2S = {min(set(spins) - set(ladders))}. Choose spin= "

@@ -44,11 +44,15 @@ class Progress:
                     f"not {new!r}. {START_AFRESH}"
                 )
 
-    def overlaps(self, orbitals: Mapping[str, Array], overlap: Array, e_rs: Array) -> dict[str, Array]:
+    def overlaps(
+        self, orbitals: Mapping[str, Array], overlap: Array, e_rs: Array
+    ) -> dict[str, Array]:
         """<saved|present> for each space, if this is the same calculation."""
         same = all(self.orbitals[space].shape == mo.shape for space, mo in orbitals.items())
         matrices = {s: self.orbitals[s].T @ overlap @ mo for s, mo in orbitals.items() if same}
-        if not same or any(not np.allclose((m**2).sum(axis=0), 1, atol=1e-6) for m in matrices.values()):
+        if not same or any(
+            not np.allclose((m**2).sum(axis=0), 1, atol=1e-6) for m in matrices.values()
+        ):
             raise CheckpointError(
                 f"The checkpoint holds an unfinished run in other orbitals. {START_AFRESH}"
             )

@@ -14,7 +14,6 @@ RESOLVED_GAP = 2e-7
 """Gaps under this are too small for their ratio to mean anything."""
 
 
-
 @dataclass(frozen=True)
 class Evidence:
     """What the solvers saw of one state."""

@@ -14,7 +14,9 @@ def title(options: Options) -> str:
     default = Options()
     names = ("truncated", "qspace", "h0", "pspace", "iterate", "size_intensive", "mixing", "frozen")
     changed = [name for name in names if getattr(options, name) != getattr(default, name)]
-    return "RSBW, " + ", ".join(f"{name}={getattr(options, name)!r}" for name in ("order", *changed))
+    return "RSBW, " + ", ".join(
+        f"{name}={getattr(options, name)!r}" for name in ("order", *changed)
+    )
 
 
 def table(result: Result) -> str:
@@ -27,7 +29,9 @@ def table(result: Result) -> str:
         lines.append(
             f"{k:5d} {result.spins[k]:2d} {result.irreps[k] or '-':5} {result.e_cas[k]:15.8f} "
             f"{result.e_rs[k]:15.8f} {result.e_tot[k]:15.8f} {result.reference_weights[k]:6.3f} "
-            f"{gap * EV:8.4f} {gap * WAVENUMBER:10.2f}" + "  not converged" * (not result.converged[k])
+            f"{gap * EV:8.4f} {gap * WAVENUMBER:10.2f}"
+            + "  not converged"
+            * (not result.converged[k])
         )
     return "\n".join(lines)
 

@@ -2,32 +2,39 @@
 
 import numpy as np
 
-from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.linalg import Array, slices
+
+TERMS = 8
+PIECE = 8192
+"""So many poles stay in the fastest cache through all terms."""
 
 
 class Expansion:
-    """The Taylor series of sum w^2 / gap about an energy below all its poles. It consumes `gaps`."""
+    """The Taylor series of sum w^2 / gap about an energy below all its poles."""
 
     def __init__(self, energy: float, w: Array, gaps: Array, lowest: float) -> None:
         self._energy, self._distance = energy, lowest - energy
-        inverse = np.reciprocal(gaps, out=gaps)
-        moments, lower = [], w  # sum w^2 / gap^k for k = 1 to 6
-        for _ in range(3):
-            upper = lower * inverse
-            moments += [lower @ upper, upper @ upper]
-            lower = upper
-        self._moments = np.array(moments)
+        self._moments = np.zeros(TERMS)  # sum w^2 / gap^k, from k = 1
+        for part in slices(len(w), PIECE):
+            lower, inverse, moments = w[part], 1 / gaps[part], []
+            for _ in range(TERMS // 2):
+                upper = lower * inverse
+                moments += [lower.dot(upper), upper.dot(upper)]
+                lower = upper
+            self._moments += moments
 
     def covers(self, energy: float) -> bool:
         """Whether the terms left out are under 1e-10 of the sum."""
         step = abs(energy - self._energy)
-        remainder = 2 * self._moments[-1] * step**6 / self._distance
+        remainder = 2 * self._moments[-1] * step**TERMS / self._distance
         return bool(step < self._distance / 2 and remainder <= 1e-10 * abs(self._moments[0]))
 
     def sums(self, energy: float) -> tuple[float, float]:
         """sum w^2 / gap and sum w^2 / gap^2."""
-        powers = (self._energy - energy) ** np.arange(6)
-        return float(powers @ self._moments), float(np.arange(1, 6) * powers[:5] @ self._moments[1:])
+        powers = (self._energy - energy) ** np.arange(TERMS)
+        return float(powers @ self._moments), float(
+            np.arange(1, TERMS) * powers[:-1] @ self._moments[1:]
+        )
 
 
 class Histogram:

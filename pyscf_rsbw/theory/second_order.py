@@ -113,7 +113,9 @@ class _Equation:
         if batch.inner.size * batch.outer.size < LONG_BATCH or energy > batch.lowest - ZERO:
             return None
         if k not in self.expansions or not self.expansions[k].covers(energy):
-            self.expansions[k] = Expansion(energy, self._couplings(batch), batch.gaps(energy), batch.lowest)
+            self.expansions[k] = Expansion(
+                energy, self._couplings(batch), batch.gaps(energy), batch.lowest
+            )
         return self.expansions[k].sums(energy)
 
     def _couplings(self, batch: Perturbers) -> Array:

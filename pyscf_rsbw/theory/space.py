@@ -76,7 +76,9 @@ def run_together(
         for key, solver in solvers.items():
             if key not in results:
                 try:
-                    requests[key] = solver.send(products.pop(key)) if key in products else next(solver)
+                    requests[key] = (
+                        solver.send(products.pop(key)) if key in products else next(solver)
+                    )
                 except StopIteration as stop:
                     results[key] = stop.value
         after_round()

@@ -1,0 +1,36 @@
+"""LiF/6-31G: the avoided crossing of the ionic and the covalent singlet."""
+
+import warnings
+
+import numpy as np
+from common import print_table, save_figure
+from pyscf import gto, mcscf
+from pyscf.data.nist import HARTREE2EV
+
+import pyscf_rsbw
+
+distances = np.arange(3.0, 6.1, 0.25)
+mol = gto.M(atom="Li 0 0 0; F 0 0 3.0", basis="6-31g", symmetry=True, verbose=0)
+mc = mcscf.CASSCF(mol.RHF().run(), 2, 2).fix_spin_(ss=0).state_average_([0.5, 0.5])
+mc.run(mc.sort_mo_by_irrep({"A1": 2}), conv_tol=1e-10)
+
+
+def scan(mixing):
+    scanner = pyscf_rsbw.RSBW(mc, frozen="auto", h0="dyall", mixing=mixing).as_scanner()
+    return np.array([(scanner(f"Li 0 0 0; F 0 0 {r}"), scanner.e_cas) for r in distances])
+
+
+exact, cas = scan("exact").transpose(1, 0, 2)
+with warnings.catch_warnings():
+    # The default is here to show the error that it warns of.
+    warnings.filterwarnings("ignore", ".*sum over model functions")
+    series = scan("series")[:, 0]
+
+levels = {"CASSCF": cas, 'mixing="series"': series, 'mixing="exact"': exact}
+gaps = {name: abs(np.diff(e)[:, 0]) * HARTREE2EV for name, e in levels.items()}
+print("Gap / eV")
+print_table("R / A", distances, gaps, digits=3)
+curves = {"lower": exact[:, 0], "upper": exact[:, 1]}
+save_figure(
+    "lif_crossing.png", "R / Å", distances, ('E / Eh, mixing="exact"', curves), ("gap / eV", gaps)
+)

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from pyscf import fci
+
+from pyscf_rsbw.active.csf import CSFBasis
+from pyscf_rsbw.active.determinants import Sector, step
+
+SECTORS = [Sector(4, 4, 0), Sector(5, 4, 2), Sector(5, 5, 1), Sector(4, 3, 3), Sector(3, 6, 0)]
+
+
+def spin(sector, vector):
+    return fci.spin_square(vector.reshape(sector.shape), sector.norb, sector.electrons)[1] - 1
+
+
+def random_state(sector):
+    vector = CSFBasis(sector).expand(np.random.default_rng(0).normal(size=(sector.multiplets, 1)))
+    return vector / np.linalg.norm(vector)
+
+
+@pytest.mark.parametrize("sector", SECTORS)
+def test_csfs_are_orthonormal_and_spin_pure(sector):
+    basis = CSFBasis(sector)
+    identity = np.eye(basis.size)
+    assert basis.project(basis.expand(identity)) == pytest.approx(identity)
+    assert spin(sector, random_state(sector)) == pytest.approx(sector.spin)
+
+
+@pytest.mark.parametrize("sector", SECTORS)
+def test_steps_keep_spin_pure_and_count_electrons(sector):
+    for op, count in (("-", sector.nelec), ("+", 2 * sector.norb - sector.nelec)):
+        total = 0.0
+        for new in sector.neighbours(op):
+            images = (step(sector, op, new) @ random_state(sector)).reshape(new.size, -1)
+            total += (images**2).sum() * (new.spin + 1) / (sector.spin + 1)
+            vector = images.sum(axis=1)
+            assert spin(new, vector / np.linalg.norm(vector)) == pytest.approx(new.spin)
+        assert total == pytest.approx(count)
+
+
+@pytest.mark.parametrize("sector", SECTORS)
+def test_orbital_rotation(sector):
+    u = np.linalg.qr(np.random.default_rng(1).normal(size=(sector.norb,) * 2))[0]
+    vector = random_state(sector)
+    expected = fci.addons.transform_ci(vector.reshape(sector.shape), sector.electrons, u)
+    assert sector.transform(vector, u).ravel() == pytest.approx(expected.ravel())

@@ -1,0 +1,67 @@
+"""Integrals, poles and Krylov vectors give the same numbers from disk as from memory."""
+
+from contextlib import nullcontext
+
+import pytest
+from pyscf import gto, lib, mcscf
+
+from pyscf_rsbw import calculation
+from pyscf_rsbw.memory import Scratch
+from pyscf_rsbw.qspace import couplings
+from pyscf_rsbw.qspace.hamiltonian import Hamiltonian
+from pyscf_rsbw.theory import second_order, summed
+from tests.systems import WATER, casci, dimer
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyscf_rsbw.IntruderWarning")
+
+
+@pytest.mark.parametrize(
+    "options", [{"size_intensive": False, "h0": "dyall"}, {"order": "all"}], ids=str
+)
+@pytest.mark.parametrize("source", ["in core", "direct", "fitted"])
+def test_no_memory_and_tiny_blocks(source, options, monkeypatch):
+    mf = gto.M(atom=WATER, basis="6-31g", verbose=0).RHF()
+    mc = mcscf.CASCI((mf.density_fit() if source == "fitted" else mf).run(), 2, 2).run()
+    options = {"nstates": 2, "frozen": 1, **options}
+    expected = mc.rsbw(**options)
+    if source == "direct":
+        mc._scf._eri = None
+    monkeypatch.setattr(Scratch, "block", 1000)
+    monkeypatch.setattr(couplings, "BATCH", 1)
+    monkeypatch.setattr(second_order, "LONG_BATCH", 0)
+    monkeypatch.setattr(summed, "MAX_VECTORS", 12)
+    pt = mc.rsbw(**options, max_memory=1)
+    assert pt.e_tot == pytest.approx(expected.e_tot, abs=1e-8)
+    assert pt.reference_weights == pytest.approx(expected.reference_weights, abs=1e-5)
+
+
+@pytest.mark.parametrize("fails", [True, False])
+def test_scratch_is_used_and_removed(fails, monkeypatch, tmp_path):
+    mc, multiply, seen = dimer(), Hamiltonian.multiply, []
+    monkeypatch.setattr(lib.param, "TMPDIR", str(tmp_path))
+
+    def watched(self, vectors):
+        seen.extend(tmp_path.iterdir())
+        if fails:
+            raise KeyboardInterrupt
+        return multiply(self, vectors)
+
+    monkeypatch.setattr(Hamiltonian, "multiply", watched)
+    with pytest.raises(KeyboardInterrupt) if fails else nullcontext():
+        mc.rsbw(order="all", max_memory=1)
+    assert seen and not list(tmp_path.iterdir())
+
+
+def test_a_job_that_cannot_fit_is_refused_before_any_integral(monkeypatch):
+    mc = casci("N 0 0 0; N 0 0 1.1", "cc-pvtz", cas=(8, 10))
+    monkeypatch.setattr(calculation, "build_reference", None)
+    with pytest.raises(MemoryError, match=r'needs about \d+ MB.*qspace="ddci".*frozen='):
+        mc.rsbw(nstates=2, order="all", max_memory=100)
+
+
+@pytest.mark.slow
+def test_twelve_active_orbitals():
+    mc = casci("; ".join(f"H 0 0 {1.3 * k}" for k in range(12)), cas=(12, 12))
+    pt = mc.rsbw()
+    assert pt.converged and pt.e_cas[0] == pytest.approx(mc.e_tot, abs=1e-7)
+    assert -0.2 < pt.e_corr[0] < -0.02

@@ -1,0 +1,106 @@
+"""Where RSBW must equal another method, and what must not change it."""
+
+import numpy as np
+import pytest
+from pyscf import fci, mcscf, mp
+
+from pyscf_rsbw import IntruderWarning, solve_matrix
+from tests.systems import H_HE_H, WATER, bifluoride, casci, dimer, mean_field, tight
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyscf_rsbw.RSBWWarning")
+ORDERS = [{}, {"h0": "dyall"}, {"order": 3}, {"order": "all"}]
+
+
+def rotated(mc, spaces, seed=0):
+    rng, mo = np.random.default_rng(seed), mc.mo_coeff.copy()
+    for space in spaces:
+        mo[:, space] = mo[:, space] @ np.linalg.qr(rng.normal(size=(mo[:, space].shape[1],) * 2))[0]
+    return mcscf.CASCI(mc._scf, mc.ncas, mc.nelecas).set(canonicalization=False).run(mo)
+
+
+@pytest.mark.parametrize("frozen", [0, 1, [0, 11, 12]])
+def test_mp2(frozen):
+    mc = casci(WATER, cas=(2, 4))
+    expected = mp.MP2(mc._scf, frozen=frozen).run().e_tot
+    assert mc.rsbw(frozen=frozen).e_rs[0] == pytest.approx(expected, abs=1e-8)
+
+
+def test_partially_contracted_nevpt2():
+    mc = tight(mcscf.CASSCF(mean_field("Li 0 0 0; H 0 0 2.2"), 2, 2))
+    assert mc.rsbw(h0="dyall").e_rs[0] == pytest.approx(-7.98232560, abs=1e-7)  # Prism's value
+
+
+@pytest.mark.parametrize("orbitals", ["rhf", "casscf", "mixed"])
+@pytest.mark.parametrize("distance", [0.74, 2.0])
+def test_two_electrons_give_fci(distance, orbitals):
+    mc = casci(f"H 0 0 0; H 0 0 {distance}", "cc-pvdz")
+    if orbitals == "casscf":
+        mc = mcscf.CASSCF(mc._scf, 2, 2).run()
+    elif orbitals == "mixed":
+        noise = np.random.default_rng(0).normal(0, 0.08, (10, 10))
+        mc.run(mc.mo_coeff @ np.linalg.qr(np.eye(10) + noise)[0])
+    exact = [fci.FCI(mc._scf).kernel(nelec=nelec)[0] for nelec in ((1, 1), (2, 0))]
+    pt = mc.rsbw(nstates=2, order="all")
+    assert pt.converged
+    assert pt.e_tot == pytest.approx(exact, abs=1e-8)
+
+
+def test_a_lower_solution_is_not_passed_over_in_silence():
+    mc = casci("H 0 0 0; H 0 0 0.74", "aug-cc-pvdz")  # its second active orbital is diffuse
+    with pytest.warns(IntruderWarning, match="not the lowest of its kind"):
+        pt = mc.rsbw(nstates=2, order="all")
+    triplets = fci.FCI(mc._scf).kernel(nelec=(2, 0), nroots=8)[0]
+    assert abs(triplets[1:] - pt.e_tot[1]).min() < 1e-8
+
+
+def test_summed_series_from_a_poor_start():
+    mc, options = bifluoride(), {"nstates": 2, "frozen": 2, "order": "all"}
+    wide = mc.rsbw(pspace="cas", qspace="ddci", **options)
+    assert wide.converged
+    assert wide.e_tot == pytest.approx(mc.rsbw(qspace="ddci", **options).e_tot, abs=1e-8)
+    full = mc.rsbw(pspace="cas", **options)
+    assert full.e_tot == pytest.approx(mc.rsbw(**options).e_tot, abs=2e-4)
+
+
+def test_distant_radicals_do_not_couple():
+    mc = casci("He 0 0 0; H 0 0 1.1; He 50 0 0; H 50 0 1.1", spin=2)
+    assert abs(mc.rsbw(nstates=2, order="all", qspace="ddci").exchange_coupling()) < 1e-3
+
+
+@pytest.mark.parametrize("options", ORDERS, ids=str)
+def test_rotations_within_each_space(options):
+    mc = casci(WATER, cas=(3, 4))
+    other = rotated(mc, np.s_[:3, 3:6, 6:])
+    options = {"nstates": 3, "frozen": 1, **options}
+    assert other.rsbw(**options).e_tot == pytest.approx(mc.rsbw(**options).e_tot, abs=1e-8)
+
+
+@pytest.mark.parametrize("order, tolerance", [(2, 1e-5), (3, 1e-3), ("all", 0.04)])
+def test_distant_inactive_atoms(order, tolerance):
+    alone = dimer().rsbw(nstates=2, order=order).exchange_coupling()
+    crowd = casci(H_HE_H + "; He 60 0 0; He -60 0 0", spin=2)
+    assert crowd.rsbw(nstates=2, order=order).exchange_coupling() == pytest.approx(
+        alone, abs=tolerance
+    )
+    printed = crowd.rsbw(nstates=2, order=order, size_intensive=False).exchange_coupling()
+    assert abs(printed - alone) > 1
+
+
+@pytest.mark.parametrize("qspace", ["full", "ddci"])
+def test_the_exported_matrix_is_the_same_problem(qspace):
+    mc = dimer()
+    for order in (2, 3, "all"):
+        pt = mc.rsbw(nstates=2, order=order, qspace=qspace, size_intensive=False)
+        for state in (0, 1):
+            h, model_space, e0 = pt.to_matrix(state)
+            result = solve_matrix(h, model_space, e0=e0, order=order)
+            assert result.e_rs[0] == pytest.approx(pt.e_rs[state], abs=1e-9)
+            assert result.e_tot[0] == pytest.approx(pt.e_tot[state], abs=1e-8)
+            assert result.reference_weights[0] == pytest.approx(
+                pt.reference_weights[state], abs=1e-5
+            )
+
+
+def test_the_exported_matrix_has_a_size_limit():
+    with pytest.raises(ValueError, match="stops at 2000"):
+        casci(WATER, "cc-pvdz").rsbw().to_matrix()

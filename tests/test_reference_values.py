@@ -1,0 +1,82 @@
+"""`data/reference_values.json`, and the figures that the docs quote for magnetic dimers."""
+
+import pytest
+from pyscf import fci, gto, mcscf
+
+from pyscf_rsbw import average_spins
+from tests.systems import ROOT, WAVENUMBER, bifluoride, mean_field, reference_cases, tight
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyscf_rsbw.RSBWWarning")
+
+LEVELS = [{}, {"h0": "dyall"}, {"order": 3}, {"order": "all", "qspace": "ddci"}, {"order": "all"}]
+
+
+@pytest.mark.parametrize("case", reference_cases(), ids=lambda case: case["name"])
+def test_reference_values(case):
+    mf = mean_field(case["atom"], case["basis"], spin=case["spin"])
+    mc = getattr(mcscf, case["method"])(mf, *case["cas"])
+    if case.get("fix_spin"):
+        mc.fix_spin_(ss=0)
+    if count := case.get("state_average"):
+        mc.state_average_([1 / count] * count)
+    mc, tolerance = (tight(mc), 1e-6) if case["method"] == "CASSCF" else (mc.run(), 1e-7)
+    for run in case["runs"]:
+        pt = mc.rsbw(nstates=case["nstates"], **run["options"])
+        assert pt.converged
+        for name, expected in (("e_cas", case), ("e_rs", run), ("e_tot", run)):
+            assert sorted(getattr(pt, name)) == pytest.approx(expected[name], abs=tolerance), run
+
+
+def check_couplings(mc, frozen, e_cas, expected):
+    for options, value in zip(LEVELS, expected, strict=True):
+        if value is not None:
+            pt = mc.rsbw(nstates=2, frozen=frozen, **options)
+            # A figure given in whole wavenumbers carries its rounding.
+            tolerance = max(0.3, 0.002 * abs(value), 0.5 * isinstance(value, int))
+            assert pt.exchange_coupling() == pytest.approx(value, abs=tolerance), options
+    gap = pt.e_cas[pt.spins == 0] - pt.e_cas[pt.spins == 2]
+    assert gap[0] * WAVENUMBER == pytest.approx(e_cas, rel=0.002, abs=0.3)
+
+
+def h_he_h(distance, basis):
+    mf = mean_field(f"H 0 0 {-distance}; He 0 0 0; H 0 0 {distance}", basis, spin=2)
+    return tight(average_spins(mcscf.CASSCF(mf, 2, 2)))
+
+
+def test_h_he_h_at_every_level():
+    check_couplings(h_he_h(1.625, "6-31g**"), 0, -486, [-516, None, -516, -540, -529])
+
+
+def test_bifluoride_at_every_level():
+    check_couplings(bifluoride(), 2, -204, [-2761, None, 321, -2491, -2082])
+
+
+@pytest.mark.parametrize("distance, exact", [(1.25, -4859), (1.625, -544), (2.0, -50.9)])
+def test_h_he_h_is_near_fci(distance, exact):
+    coupling = h_he_h(distance, "6-311g**").rsbw(nstates=2).exchange_coupling()
+    assert coupling == pytest.approx(exact, rel=0.05)
+
+
+@pytest.mark.parametrize("distance", [0.74, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5])
+def test_hydrogen_gap_is_near_fci(distance):
+    mf = mean_field(f"H 0 0 0; H 0 0 {distance}", "cc-pvtz")
+    singlet, triplet = (fci.FCI(mf).kernel(nelec=nelec)[0] for nelec in ((1, 1), (2, 0)))
+    pt = tight(average_spins(mcscf.CASSCF(mf, 2, 2))).rsbw(nstates=2)
+    assert pt.transition_energies[0] == pytest.approx(triplet - singlet, rel=0.01)
+
+
+def copper(name, basis, charge):
+    path = str(ROOT / "data" / "geometries" / name)
+    mol = gto.M(atom=path, basis=basis, charge=charge, spin=2, verbose=0)
+    return mcscf.CASCI(mol.RHF().run(conv_tol=1e-11, max_cycle=200), 2, 2).run()
+
+
+@pytest.mark.slow
+def test_copper_chloride():
+    check_couplings(copper("cu2cl6.xyz", "6-31g", -2), 48, 8.6, [-6.2, -0.2, 28.7, -16.5, None])
+
+
+@pytest.mark.slow
+def test_copper_hydroxide():
+    mc = copper("cu2oh2_nh3_102.xyz", {"default": "6-31g", "H": "sto-3g"}, 2)
+    check_couplings(mc, 24, -40.2, [-130.8, -100.6, None, -375.0, None])
