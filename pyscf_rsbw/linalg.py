@@ -1,6 +1,7 @@
 """Array helpers shared by all layers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,11 @@ def slices(size: int, step: float) -> Iterator[slice]:
     """Cover range(size) in pieces of at most `step`, but at least one, entries."""
     length = max(1, int(step))
     return (slice(start, min(start + length, size)) for start in range(0, size, length))
+
+
+def ranges(sizes: Iterable[int]) -> list[slice]:
+    """Consecutive slices of those sizes."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 def clusters(ascending: Array, tolerance: float) -> list[Array]:

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from pyscf_rsbw.qspace import cas, links
+from pyscf_rsbw.qspace import cas, links, triples
 from tests.systems import model, random_integrals
 from tests.twin import Twin
 
@@ -72,8 +72,11 @@ def test_frozen_core_and_virtual():
         compare(*prepared, options)
 
 
-@pytest.mark.parametrize("name", ["singlets and triplet", "doublets and quartet"])
+@pytest.mark.parametrize("name", ["singlets and triplet", "doublets and quartet", "triplets and quintet", "no core"])
 def test_routes_for_large_active_spaces(name, monkeypatch):
     monkeypatch.setattr(links, "GAMMA_LIMIT", 0)
     monkeypatch.setattr(cas, "DENSE_SIZE", 0)
-    compare(*prepare(name), {"order": "all"})
+    monkeypatch.setattr(triples, "MIN_GAIN", 0)
+    prepared = prepare(name)
+    for options in ({}, {"h0": "dyall"}, {"order": "all"}):
+        compare(*prepared, options)

@@ -1,12 +1,10 @@
 """Configuration state functions: an orthonormal basis of a sector's states with S = M."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from pyscf_rsbw.active.determinants import Sector, lowering, occupations, strings
 from pyscf_rsbw.active.spin import spin_functions
-from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.linalg import Array, ranges
 
 
 class CSFBasis:
@@ -21,24 +19,19 @@ class CSFBasis:
         self._sign = 1.0 - 2 * ((up.cumsum(axis=1) - up) @ down.T % 2).reshape(-1, 1)
         keys = (alpha[:, None] ^ beta).ravel(), (alpha[:, None] & beta).ravel(), unpaired
         order = np.lexsort(keys)
-        self._groups = []  # determinants [configuration, pattern], functions [pattern, CSF]
+        # By number of unpaired electrons: determinants [configuration, pattern], [pattern, CSF].
+        self._groups = []
         for count in np.unique(unpaired):
             functions = spin_functions(int(count), sector.spin, sector.spin)
             addresses = order[unpaired[order] == count].reshape(-1, len(functions))
             self._groups.append((addresses, functions))
 
-    def _parts(self) -> Iterator[tuple[Array, Array, slice]]:
-        start = 0
-        for addresses, functions in self._groups:
-            stop = start + len(addresses) * functions.shape[1]
-            yield addresses, functions, slice(start, stop)
-            start = stop
-
     def expand(self, coefficients: Array) -> Array:
         """[CSF, k] to [determinant, k]."""
         width = coefficients.shape[1]
         vectors = np.empty((self.sector.size, width))
-        for addresses, functions, part in self._parts():
+        parts = ranges(len(addresses) * functions.shape[1] for addresses, functions in self._groups)
+        for (addresses, functions), part in zip(self._groups, parts, strict=True):
             shape = len(addresses), functions.shape[1], width
             vectors[addresses] = functions @ coefficients[part].reshape(shape)
         return vectors * self._sign
@@ -46,12 +39,12 @@ class CSFBasis:
     def project(self, vectors: Array) -> Array:
         """[determinant, k] to [CSF, k]."""
         signed = vectors * self._sign
-        parts = [functions.T @ signed[addresses] for addresses, functions, _ in self._parts()]
+        parts = [functions.T @ signed[addresses] for addresses, functions in self._groups]
         return np.vstack([part.reshape(-1, vectors.shape[1]) for part in parts])
 
     def average(self, diagonal: Array) -> Array:
         """The expectation values of an operator that is diagonal in the determinants."""
-        parts = [diagonal[addresses] @ functions**2 for addresses, functions, _ in self._parts()]
+        parts = [diagonal[addresses] @ functions**2 for addresses, functions in self._groups]
         return np.concatenate([part.ravel() for part in parts])
 
     def component(self, vector: Array, sector: Sector) -> Array:

@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 
 import numpy as np
 
 from pyscf_rsbw.active.spin import SPINOR, clebsch_gordan, couplings
 from pyscf_rsbw.integrals.base import ALL
-from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.linalg import Array, ranges
 from pyscf_rsbw.qspace.pairs import Pairs, pairs
 from pyscf_rsbw.qspace.spans import Span
 from pyscf_rsbw.reference.orbitals import Orbitals
@@ -101,7 +102,7 @@ class ExcitationClass:
             if row > first:
                 self.groups.append(Group(holes, particles, slice(first, row)))
         self.shape = (row, *[ncore] * kind.holes, *[nvir] * kind.particles)
-        self.size = sum(int(np.prod(group.shape)) for group in self.groups)
+        self.size = sum(prod(group.shape) for group in self.groups)
 
     @property
     def active_energies(self) -> Array:
@@ -121,11 +122,9 @@ class ExcitationClass:
         )
 
     def views(self, packed: Array) -> Iterator[tuple[Group, Array]]:
-        start = 0
-        for group in self.groups:
-            stop = start + int(np.prod(group.shape))
-            yield group, packed[start:stop].reshape(group.shape)
-            start = stop
+        parts = ranges(prod(group.shape) for group in self.groups)
+        for group, part in zip(self.groups, parts, strict=True):
+            yield group, packed[part].reshape(group.shape)
 
     def unpack(self, packed: Array) -> Array:
         """c[m, holes.., particles..]."""

@@ -9,7 +9,7 @@ from pyscf_rsbw.integrals.base import ALL
 from pyscf_rsbw.linalg import Array, slices
 from pyscf_rsbw.memory import Scratch
 from pyscf_rsbw.qspace.classes import CAS, ExcitationClass, Group, describe
-from pyscf_rsbw.qspace.spans import model_elements
+from pyscf_rsbw.qspace.elements import model_elements
 from pyscf_rsbw.qspace.terms import Term, terms
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.theory.partition import Perturbers

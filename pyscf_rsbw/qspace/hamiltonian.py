@@ -3,19 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import accumulate, combinations_with_replacement
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
 from pyscf_rsbw.integrals.base import ALL
-from pyscf_rsbw.linalg import Array, slices
+from pyscf_rsbw.linalg import Array, ranges, slices
 from pyscf_rsbw.memory import Scratch, Stored
 from pyscf_rsbw.qspace.classes import ExcitationClass
 from pyscf_rsbw.qspace.contract import Operand
 from pyscf_rsbw.qspace.ladder import Ladder
 from pyscf_rsbw.qspace.links import DirectLink, StoredLink, link
-from pyscf_rsbw.qspace.spans import Span, explicit_elements
+from pyscf_rsbw.qspace.elements import explicit_elements
+from pyscf_rsbw.qspace.spans import Span
 from pyscf_rsbw.qspace.terms import Term, terms
 from pyscf_rsbw.reference.build import Reference
 
@@ -28,8 +29,7 @@ class Layout:
 
     @cached_property
     def parts(self) -> list[slice]:
-        edges = list(accumulate((member.size for member in self.classes), initial=0))
-        return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+        return ranges(member.size for member in self.classes)
 
 
 class Hamiltonian:

@@ -8,7 +8,9 @@ import numpy as np
 from pyscf_rsbw.linalg import Array, slices
 from pyscf_rsbw.qspace.classes import Channel, ExcitationClass
 from pyscf_rsbw.qspace.contract import Operand, contract, cut
-from pyscf_rsbw.qspace.spans import Elements, Path, Span, paths
+from pyscf_rsbw.qspace.elements import Path, paths
+from pyscf_rsbw.qspace.frames import Elements
+from pyscf_rsbw.qspace.spans import Span
 from pyscf_rsbw.qspace.terms import Term
 
 GAMMA_LIMIT = 2_000_000

@@ -17,7 +17,8 @@ import numpy as np
 
 from pyscf_rsbw.linalg import Array
 from pyscf_rsbw.qspace.classes import Channel, ExcitationClass, Kind
-from pyscf_rsbw.qspace.spans import Elements, Span
+from pyscf_rsbw.qspace.frames import Elements
+from pyscf_rsbw.qspace.spans import Span
 
 CREATORS = "pr"
 SPIN_OF = str.maketrans("pqrs", "xxyy")
