@@ -28,8 +28,8 @@ def average_spins(mc: Any, spins: Sequence[int] = (0, 2)) -> Any:
         available = Sector(mc.ncas, nelec, spin).multiplets if (nelec - spin) % 2 == 0 else 0
         if count > available:
             raise ValueError(
-                f"{nelec} electrons in {mc.ncas} orbitals have {available} states with 2S = {spin}, "
-                f"and spins={spins!r} asks for {count}. Change spins or enlarge the active space."
+                f"The CAS has {available} states with 2S = {spin}, and spins={spins!r} asks for "
+                f"{count}. Change spins or enlarge the active space."
             )
         solver = fci.direct_spin1.FCI(mc.mol).set(spin=spin, nroots=count)
         solvers.append(fci.addons.fix_spin(solver, shift=SPIN_SHIFT, ss=spin * (spin + 2) / 4))

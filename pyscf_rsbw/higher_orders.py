@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyscf_rsbw.calculation import Calculation
+from pyscf_rsbw.calculation import Calculation, Target
 from pyscf_rsbw.errors import CheckpointError
-from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.linalg import Array, clusters
 from pyscf_rsbw.qspace.hamiltonian import Hamiltonian, Layout
 from pyscf_rsbw.qspace.snapshot import restore, snapshot
 from pyscf_rsbw.result.checkpoint import Checkpoint, Progress
-from pyscf_rsbw.theory.partition import Iteration, Solution
+from pyscf_rsbw.theory.partition import DOUBLES, Iteration, Solution
 from pyscf_rsbw.theory.series import series
 from pyscf_rsbw.theory.space import Space, coupling, run_together
 from pyscf_rsbw.theory.summed import Track, summed
@@ -20,6 +20,7 @@ from pyscf_rsbw.theory.summed import Track, summed
 PASSING = Iteration(conv_tol=1e-6, max_cycle=6)
 """Third order on the way to the sum. The step after the last evaluation gains two more digits."""
 MATRIX_LIMIT = 2000
+SAME_LEVEL, LARGEST_SPLIT = 2e-8, 1e-4
 
 
 class ExportedMatrix(NamedTuple):
@@ -36,6 +37,23 @@ def _spaces(calculation: Calculation) -> tuple[list[Layout], list[Space]]:
         targets = list(members)
         found += block.spaces(targets[0].functions, [target.state for target in targets])
     return [layout for layout, _ in found], [space for _, space in found]
+
+
+def _keep_degenerate(targets: list[Target]) -> None:
+    """Give the states of a level that is degenerate by symmetry their mean summed correction.
+
+    A 2h2p class on one state alone is not invariant under rotations within the level. From fourth
+    order on, that splits a level such as an atom's D by a few microhartree.
+    """
+    targets = sorted(targets, key=lambda target: target.state.start)
+    for level in clusters(np.array([target.state.start for target in targets]), SAME_LEVEL):
+        members = [targets[k] for k in level]
+        corrections = np.array([t.solutions["all"].energy - t.state.start for t in members])
+        if np.ptp([t.e_cas for t in members]) < SAME_LEVEL and np.ptp(corrections) < LARGEST_SPLIT:
+            for target, change in zip(members, corrections.mean() - corrections, strict=True):
+                old = target.solutions["all"]
+                shares = {**old.shares, DOUBLES: old.shares[DOUBLES] + change}
+                target.solutions["all"] = replace(old, energy=old.energy + change, shares=shares)
 
 
 class HigherOrders:
@@ -98,6 +116,9 @@ class HigherOrders:
         for k, target in enumerate(self.targets):
             target.solutions["all"], target.displaced = solutions[k], k in displaced
             target.passed_over = self.tracks[k].passed_over
+        if calculation.options.qspace == "full":
+            for _, members in groupby(self.targets, key=lambda target: target.block):
+                _keep_degenerate(list(members))
 
     @property
     def _e_rs(self) -> Array:
@@ -140,13 +161,13 @@ class HigherOrders:
 def check_matrix_size(size: float) -> None:
     if size > MATRIX_LIMIT:
         raise ValueError(
-            f"P + Q has at least {size:.0f} functions, and to_matrix() stops at {MATRIX_LIMIT}. Use "
-            'a smaller basis, freeze more orbitals, or set qspace="ddci".'
+            f"P + Q has at least {size:.0f} functions, and to_matrix() stops at {MATRIX_LIMIT}. "
+            'Use a smaller basis, freeze more orbitals, or set qspace="ddci".'
         )
 
 
 def export(calculation: Calculation, k: int) -> ExportedMatrix:
-    """H on target k's P + Q, with P in the eigenfunctions of H0, and H0 as that state anchors it."""
+    """H on target k's P + Q, with P in the eigenfunctions of H0, and H0 anchored on that state."""
     layouts, spaces = _spaces(calculation)
     space, target = spaces[k], calculation.targets[k]
     size, p = len(space.e0), slice(len(target.functions))

@@ -84,7 +84,7 @@ class RSBW(lib.StreamObject):
         self._mc = mc
         self._result: Result | None = None
         self._outcome: driver.Outcome | None = None
-        self.mol = getattr(mc, "mol", None)
+        self.mol: Any = getattr(mc, "mol", None)
         self.resume, self.with_df = True, None
         self.set(**asdict(options))
 
@@ -95,7 +95,7 @@ class RSBW(lib.StreamObject):
 
     def _options(self) -> Options:
         require_flag("resume", self.resume)
-        valid = isinstance(self.max_memory, Real) and self.max_memory >= 0
+        valid = isinstance(self.max_memory, Real) and float(self.max_memory) >= 0
         require("max_memory", self.max_memory, valid, "a number of megabytes")
         return Options(**{name: getattr(self, name) for name in NAMES})
 
@@ -151,7 +151,7 @@ class RSBW(lib.StreamObject):
         return self
 
     def density_fit(self, auxbasis: Any = None, with_df: Any = None) -> "RSBW":
-        """A copy that fits the integrals of the correlation part; the CAS and F stay as they are."""
+        """A copy that fits the correlation part alone; the CAS and F stay as they are."""
         fitted = self.copy().reset()
         if with_df is None:
             with_df = df.DF(self.mol, auxbasis or df.make_auxbasis(self.mol, mp2fit=True))

@@ -73,7 +73,7 @@ class Options:
     iterate: bool = True
     size_intensive: bool = True
     mixing: str = "series"
-    conv_tol: float = 1e-9
+    conv_tol: float = 1e-8
     max_cycle: int = 100
 
     def __post_init__(self) -> None:

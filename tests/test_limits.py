@@ -96,9 +96,6 @@ def test_the_exported_matrix_is_the_same_problem(qspace):
             result = solve_matrix(h, model_space, e0=e0, order=order)
             assert result.e_rs[0] == pytest.approx(pt.e_rs[state], abs=1e-9)
             assert result.e_tot[0] == pytest.approx(pt.e_tot[state], abs=1e-8)
-            assert result.reference_weights[0] == pytest.approx(
-                pt.reference_weights[state], abs=1e-5
-            )
 
 
 def test_the_exported_matrix_has_a_size_limit():

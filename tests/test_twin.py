@@ -19,7 +19,7 @@ CASES = {
     "triplets and quintet": (2, 4, 1, 4, 3, (2, 4)),
     "no core": (0, 4, 2, 4, 3, None),
     "no virtuals": (2, 4, 0, 5, 2, None),
-    "one active electron": (2, 2, 2, 1, 2, None),
+    "one active electron": (2, 3, 2, 1, 1, None),
     "one active hole": (2, 2, 2, 3, 2, None),
     "full active space": (1, 2, 2, 4, 1, None),
     "empty active space": (2, 2, 2, 0, 1, None),
@@ -72,7 +72,9 @@ def test_frozen_core_and_virtual():
         compare(*prepared, options)
 
 
-@pytest.mark.parametrize("name", ["singlets and triplet", "doublets and quartet", "triplets and quintet", "no core"])
+@pytest.mark.parametrize(
+    "name", ["singlets and triplet", "doublets and quartet", "triplets and quintet", "no core"]
+)
 def test_routes_for_large_active_spaces(name, monkeypatch):
     monkeypatch.setattr(links, "GAMMA_LIMIT", 0)
     monkeypatch.setattr(cas, "DENSE_SIZE", 0)

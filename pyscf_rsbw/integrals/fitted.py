@@ -103,7 +103,7 @@ class FittedIntegrals(Integrals):
     def block(self, spaces: str, cuts: Cuts = (ALL, ALL, ALL, ALL)) -> Array:
         shape = [len(range(n)[cut]) for n, cut in zip(self.shape(spaces), cuts, strict=True)]
         left, right = shape[0] * shape[1], shape[2] * shape[3]
-        total = None
+        total: Any = None
         for rows in slices(self._naux, 2 * self.scratch.block / (left + right)):
             bra = self._pair(spaces[:2])[rows, cuts[0], cuts[1]].reshape(-1, left)
             ket = self._pair(spaces[2:])[rows, cuts[2], cuts[3]].reshape(-1, right)

@@ -43,10 +43,9 @@ class SpinBlock:
     def add(self, kind: Kind) -> ExcitationClass:
         # Holes and particles coupled to a quartet do not meet P, so they first count at order 4.
         max_spin = 3 if self.order == "all" else 2
-        spins = kind.spins(self.block.sector.spin)
-        member = self._class(
-            kind, self._builder.spans(kind.strings, spins, self.order != 2), max_spin
-        )
+        explicit = None if self.order == 2 else self.reference.hamiltonian
+        spans = self._builder.spans(kind.strings, kind.spins(self.block.sector.spin), explicit)
+        member = self._class(kind, spans, max_spin)
         if member.size:
             self.classes.append(member)
         return member
@@ -63,21 +62,25 @@ class SpinBlock:
     def spaces(self, functions: Array, states: Sequence[State]) -> list[tuple[Layout, Space]]:
         """P + Q for each state, given the model functions [alpha, i]."""
         sector, vectors = self.block.sector, self.vectors @ functions
-        span = Span(sector, states[0].h.diagonal(), {}, vectors)
+        hamiltonian = self.reference.hamiltonian
         if self.order == "all":
-            span = whole_cas(sector, vectors, self.reference.hamiltonian)
+            span = whole_cas(sector, vectors, hamiltonian)
+        else:
+            span = Span(sector, states[0].e_rs, {}).explicit(vectors, hamiltonian)
         shared = [self._class(CAS, [span]), *self.classes]
         result = []
         for state in states:
             classes = list(shared)
             if state.doubles.treatment != "constant":
                 f_i = np.array([state.h_ii - state.anchor])
-                own = Span(sector, f_i, {}, vectors[:, [state.index]])
+                own = Span(sector, f_i, {}).explicit(vectors[:, [state.index]], hamiltonian)
                 classes += [m for m in [self._class(SPIN_FREE_DOUBLES, [own])] if m.size]
             layout = Layout(classes)
-            e0 = np.concatenate([member.e0() for member in classes])
-            diagonal = e0 + state.anchor
-            diagonal[: span.size], e0[: span.size] = span.energies, np.inf
+            e0 = np.concatenate([m.diagonal(m.active_energies) for m in classes])
+            e0[: span.size] = np.inf
+            # Whatever H0 is, Dyall's is the better preconditioner.
+            active = [np.concatenate([c.span.diagonal for c in m.channels]) for m in classes]
+            diagonal = np.concatenate([m.diagonal(a) for m, a in zip(classes, active, strict=True)])
             parts = {m.kind.label: part for m, part in zip(classes, layout.parts, strict=True)}
             result.append((layout, Space(state, e0, diagonal, parts)))
         return result

@@ -1,6 +1,6 @@
 """The whole CAS of one spin as a span whose first vectors are the model functions."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -35,10 +35,12 @@ def whole_cas(sector: Sector, functions: Array, hamiltonian: ActiveHamiltonian) 
     def project(vectors: Array) -> Array:
         return signs * reflect(basis.project(vectors.reshape(sector.size, -1)), np.s_[:])
 
+    def multiply(coefficients: Array) -> Array:
+        return project(hamiltonian.apply(sector, expand(coefficients)))
+
+    span = Span(sector, basis.average(hamiltonian.diagonal(sector)), {})
     if basis.size <= DENSE_SIZE:
-        dense = expand(np.eye(basis.size))
-        return Span(sector, (dense * hamiltonian.apply(sector, dense)).sum(axis=0), {}, dense)
-    operator: Any = LinearOperator(
-        (sector.size, basis.size), expand, project, expand, float, project
-    )
-    return Span(sector, basis.average(hamiltonian.diagonal(sector)), {}, operator)
+        return span.explicit(expand(np.eye(basis.size)), hamiltonian)
+    vectors = LinearOperator((sector.size, basis.size), expand, project, expand, float, project)
+    matrix = LinearOperator((basis.size, basis.size), multiply, matmat=multiply, dtype=float)
+    return replace(span, vectors=vectors, hamiltonian=matrix)

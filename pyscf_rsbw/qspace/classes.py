@@ -59,7 +59,7 @@ class Channel:
 
 @dataclass(frozen=True)
 class Group:
-    """The rows whose holes, and whose particles, have one spin. Packed as [row, holes, particles]."""
+    """Rows with one spin of the holes and one of the particles: [row, holes, particles]."""
 
     holes: Pairs
     particles: Pairs
@@ -114,12 +114,10 @@ class ExcitationClass:
         holes = group.holes.total(energies["c"])[cuts[0], None]
         return group.particles.total(energies["v"])[cuts[1]] - holes
 
-    def e0(self) -> Array:
-        """The eigenvalues of H0, packed."""
-        inner = self.active_energies[:, None, None]
-        return np.concatenate(
-            [(inner[g.rows] + self.orbital_energies(g)).ravel() for g in self.groups]
-        )
+    def diagonal(self, active: Array) -> Array:
+        """The packed diagonal of orbital energies plus `active`, which is given by row."""
+        parts = [active[g.rows, None, None] + self.orbital_energies(g) for g in self.groups]
+        return np.concatenate([part.ravel() for part in parts])
 
     def views(self, packed: Array) -> Iterator[tuple[Group, Array]]:
         parts = ranges(prod(group.shape) for group in self.groups)

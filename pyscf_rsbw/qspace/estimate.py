@@ -87,7 +87,7 @@ class BlockSize:
         kept += 3 * self.sector.size * self.nmodel
         if self.options.order == 2:
             return kept
-        kept += sum(s.size * n for k in self.kinds[1:] for s, n in self.spans(k).items())
+        kept += sum((s.size + n) * n for k in self.kinds[1:] for s, n in self.spans(k).items())
         kept += self.nstates * 11 * self.vector
         return kept + sum(
             gamma for gamma, images in self._links() if gamma <= max(GAMMA_LIMIT, images)

@@ -6,6 +6,7 @@ are only ever formed a few determinants at a time.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Generators:
 
     def __init__(self, sector: Sector, sources: Sources, block: int) -> None:
         self.sector, self.sources = sector, sources
-        self.steps = [step(f.sector, op[0], sector) if op else None for op, f in sources]
+        self.steps: list[Any] = [step(f.sector, op[0], sector) if op else None for op, f in sources]
         self.parts = ranges(f.vectors.shape[1] * (sector.norb if op else 1) for op, f in sources)
         self.size = self.parts[-1].stop
         self.rows = list(slices(sector.size, block / self.size))
@@ -77,8 +78,6 @@ class Generators:
                     part = part.reshape(len(part), self.sector.norb, len(r))
                 result[string].append((w, np.tensordot(part, r, 1)))
         return result
-
-
 
 
 def reached(sources: Sources, block: int) -> Iterator[Generators]:

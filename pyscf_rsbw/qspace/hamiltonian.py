@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 
@@ -13,10 +12,9 @@ from pyscf_rsbw.linalg import Array, ranges, slices
 from pyscf_rsbw.memory import Scratch, Stored
 from pyscf_rsbw.qspace.classes import ExcitationClass
 from pyscf_rsbw.qspace.contract import Operand
+from pyscf_rsbw.qspace.elements import explicit_elements
 from pyscf_rsbw.qspace.ladder import Ladder
 from pyscf_rsbw.qspace.links import DirectLink, StoredLink, link
-from pyscf_rsbw.qspace.elements import explicit_elements
-from pyscf_rsbw.qspace.spans import Span
 from pyscf_rsbw.qspace.terms import Term, terms
 from pyscf_rsbw.reference.build import Reference
 
@@ -38,7 +36,6 @@ class Hamiltonian:
     def __init__(self, reference: Reference, layouts: Sequence[Layout], scratch: Scratch) -> None:
         self.reference, self.layouts, self.scratch = reference, layouts, scratch
         self._blocks: dict[str, Stored] = {}
-        self._active: dict[Span, Array] = {}
         self._links: dict[tuple[ExcitationClass, ...], list[StoredLink | DirectLink]] = {}
         for layout in layouts:
             for ket, bra in combinations_with_replacement(layout.classes, 2):
@@ -69,17 +66,6 @@ class Hamiltonian:
                 stored[rows] = source.block(spaces, (rows, ALL, ALL, ALL))
         return [(self._blocks[spaces], letters)]
 
-    def _active_product(self, span: Span, amplitudes: Array) -> Any:
-        """The terms on active orbitals alone."""
-        hamiltonian, vectors = self.reference.hamiltonian, span.vectors
-        if span not in self._active and span.size > 8 * amplitudes.shape[1]:
-            return vectors.T @ hamiltonian.apply(span.sector, vectors @ amplitudes)
-        if span not in self._active:
-            self._active[span] = vectors.T @ hamiltonian.apply(
-                span.sector, vectors @ np.eye(span.size)
-            )
-        return self._active[span] @ amplitudes
-
     def multiply(self, vectors: dict[int, Array]) -> dict[int, Array]:
         """H times one vector for each of several states."""
         products = {k: self._product(self.layouts[k], vector) for k, vector in vectors.items()}
@@ -106,10 +92,10 @@ class Hamiltonian:
                     term.apply(sources[ket], targets[bra], adjoint=False)
                 if bra in sources and bra is not ket:
                     term.apply(targets[ket], sources[bra], adjoint=True)
-        for member, source in sources.items():
+        for member, source in sources.items():  # the terms on active orbitals alone
             for channel in member.channels:
                 amplitudes = source[channel.rows]
-                values = self._active_product(channel.span, amplitudes.reshape(len(amplitudes), -1))
+                values = channel.span.hamiltonian @ amplitudes.reshape(len(amplitudes), -1)
                 targets[member][channel.rows] += values.reshape(amplitudes.shape)
         sources.clear()
         product = np.zeros_like(vector)

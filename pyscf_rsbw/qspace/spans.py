@@ -1,7 +1,7 @@
 """The active-space span of each class, orthonormalised and with H0 diagonal."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,23 @@ class Span:
     sector: Sector
     energies: Array
     from_model: dict[str, Elements]  # of each generating string, with P as the ket
-    vectors: Any = None  # [determinant, mu], only if H times a vector needs them
+    # Only H times a vector needs these. For a large CAS as a whole, they are linear operators.
+    vectors: Any = None  # [determinant, mu]
+    hamiltonian: Any = None  # the active one, [mu, nu]
 
     @property
     def size(self) -> int:
         return len(self.energies)
+
+    @property
+    def diagonal(self) -> Array:
+        """Of the Hamiltonian; a linear operator's is estimated by `energies`."""
+        stored = isinstance(self.hamiltonian, np.ndarray)
+        return self.hamiltonian.diagonal() if stored else self.energies
+
+    def explicit(self, vectors: Array, hamiltonian: ActiveHamiltonian) -> "Span":
+        matrix = vectors.T @ hamiltonian.apply(self.sector, vectors)
+        return replace(self, vectors=vectors, hamiltonian=matrix)
 
 
 class SpanBuilder:
@@ -40,8 +52,13 @@ class SpanBuilder:
         identity = [(np.eye(sector.spin + 1), np.eye(vectors.shape[1]))]
         self._frames = {"": [Frame(sector, np.ascontiguousarray(vectors), identity)]}
 
-    def spans(self, strings: tuple[str, ...], spins: range, explicit: bool) -> list[Span]:
-        """The span of `strings` for each of `spins` that it has. Operators act right to left."""
+    def spans(
+        self, strings: tuple[str, ...], spins: range, explicit: ActiveHamiltonian | None
+    ) -> list[Span]:
+        """The span of `strings` for each of `spins` that it has. Operators act right to left.
+
+        With a Hamiltonian as `explicit`, the spans keep their vectors and its matrix.
+        """
         energies = None if isinstance(self.h0, ActiveHamiltonian) else self.h0
         triples = None
         if len(strings[-1]) == 3 and Triples.pays(pairs := self._frames_of(strings[-1][1:])):
@@ -72,13 +89,13 @@ class SpanBuilder:
                 rotation = rotation[:, values > 1e-14][:, -generators.sector.multiplets :]
                 if rotation.size:
                     expansion = generators.elements(rotation.T)[string]
-                    frames.append(
-                        Frame(generators.sector, generators.combine(rotation), expansion)
-                    )
+                    frames.append(Frame(generators.sector, generators.combine(rotation), expansion))
             self._frames[string] = frames
         return self._frames[string]
 
-    def _span(self, generators: Generators, matrices: Array, explicit: bool) -> Span:
+    def _span(
+        self, generators: Generators, matrices: Array, explicit: ActiveHamiltonian | None
+    ) -> Span:
         values, rotation = np.linalg.eigh(matrices[0])
         kept = values > OVERLAP_THRESHOLD
         basis = rotation[:, kept] / np.sqrt(values[kept])
@@ -88,13 +105,14 @@ class SpanBuilder:
             h0 = basis.T @ matrices[1] @ basis
         energies, rotation = np.linalg.eigh(h0)
         overlaps = rotation.T @ (basis * values[kept]).T
-        vectors = None
-        if explicit:
-            vectors = generators.combine(basis @ rotation)
-            # The weakest directions come out of the overlap matrix with errors near 1e-6.
-            error = vectors.T @ vectors - np.eye(len(energies))
-            vectors -= vectors @ (error / 2 - 3 / 8 * error @ error)
-        return Span(generators.sector, energies, generators.elements(overlaps), vectors)
+        span = Span(generators.sector, energies, generators.elements(overlaps))
+        if explicit is None:
+            return span
+        vectors = generators.combine(basis @ rotation)
+        # The weakest directions come out of the overlap matrix with errors near 1e-6.
+        error = vectors.T @ vectors - np.eye(len(energies))
+        vectors -= vectors @ (error / 2 - 3 / 8 * error @ error)
+        return span.explicit(vectors, explicit)
 
     def _projected(self, h: ActiveHamiltonian, generators: Generators, basis: Array) -> Array:
         matrix = np.zeros(basis.shape)
@@ -105,5 +123,3 @@ class SpanBuilder:
                 matrix[:, columns] += values.T @ products[rows]
         matrix = basis.T @ matrix
         return (matrix + matrix.T) / 2
-
-

@@ -35,7 +35,9 @@ class Triples:
         for generators in reached([(op, frame) for frame in frames], block):
             ordered = _Ordered(generators, op)
             matrices = metric(ordered.blocks(), self._diagonal(generators))
-            parts = {f.sector: p for (_, f), p in zip(generators.sources, generators.parts, strict=True)}
+            parts = {
+                f.sector: p for (_, f), p in zip(generators.sources, generators.parts, strict=True)
+            }
             self._inner.append((generators.sector.spin, parts, matrices, ordered.expansion()))
 
     def _diagonal(self, owner: Generators | Frame) -> Array | None:
@@ -60,12 +62,18 @@ class Triples:
         tops = [step_tensor(op, frame.sector.spin, spin)[0] for frame in (bra, ket)]
         for inner_spin, parts, ordered, expansion in self._inner:
             if bra.sector in parts and ket.sector in parts:
-                steps = [step_tensor(self.op, frame.sector.spin, inner_spin) for frame in (bra, ket)]
+                steps = [
+                    step_tensor(self.op, frame.sector.spin, inner_spin) for frame in (bra, ket)
+                ]
                 weight = np.einsum("sm,zn,kzm,ksn->", *tops, *steps)
-                values = expansion[:, parts[bra.sector]].T @ ordered @ expansion[:, parts[ket.sector]]
+                values = (
+                    expansion[:, parts[bra.sector]].T @ ordered @ expansion[:, parts[ket.sector]]
+                )
                 matrices -= weight * values.reshape(matrices.shape).transpose(0, 3, 2, 1, 4)
         # Each operator that F passes adds or takes its orbital energy.
-        shifts = np.zeros(norb) if self.energies is None else self.energies * (1 if op == "+" else -1)
+        shifts = (
+            np.zeros(norb) if self.energies is None else self.energies * (1 if op == "+" else -1)
+        )
         matrices[1:] += matrices[0] * (shifts[:, None, None, None] + shifts[:, None])
         if bra is ket:
             pieces = slices(bra.sector.size, self.block / sizes[0])
@@ -106,7 +114,9 @@ class _Ordered:
             columns = []
             for (part, _, _), r in zip(self.couplings, pairs, strict=True):
                 for t, own in enumerate(ranges([len(r)] * self.norb)):
-                    columns.append(values[:, part][:, own] @ r[:, : comb(t + 2, 2)].reshape(len(r), -1))
+                    columns.append(
+                        values[:, part][:, own] @ r[:, : comb(t + 2, 2)].reshape(len(r), -1)
+                    )
             yield rows, np.hstack(columns)
 
     def expansion(self) -> Array:
@@ -124,7 +134,7 @@ class _Ordered:
             for order in permutations(range(3)):
                 sign = (-1) ** sum(first > second for first, second in combinations(order, 2))
                 mixing = sign * np.tensordot(tensors, tensor.transpose(*order, 3), 4)
-                chosen = np.flatnonzero((orders.T == order).all(axis=1))
+                chosen = np.flatnonzero((order == orders.T).all(axis=1))
                 weights[:, position[chosen], chosen] = mixing[:, None]
             weights = weights.reshape(*expansion.shape[:2], norb, norb, norb)
             values = np.einsum("pktuv,luva->pkatl", weights, r, optimize=True)

@@ -131,7 +131,9 @@ class Checkpoint:
             return Progress(
                 Options(**json.loads(saved["options"][()])),
                 _arrays(saved["orbitals"]),
-                *(saved[name][()] for name in ("e_rs", "e_third", "cycles")),
+                saved["e_rs"][()],
+                saved["e_third"][()],
+                saved["cycles"][()],
                 [_arrays(saved[f"vectors/{k}"]) for k in range(len(saved["e_rs"]))],
                 bool(saved["interrupted"][()]),
             )

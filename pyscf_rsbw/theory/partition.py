@@ -134,7 +134,7 @@ class Iteration:
     """How to solve for E. Without `iterate`, E^RS stands in the gaps."""
 
     iterate: bool = True
-    conv_tol: float = 1e-9
+    conv_tol: float = 1e-8
     max_cycle: int = 100
 
 

@@ -127,7 +127,7 @@ class _Subspace:
         self.model = np.c_[self.model, vector[: len(self.model)]]
 
     def collapse(self, keep: Array) -> Array:
-        """Shrink to the span of Psi_i and the columns of `keep`; return the new basis in the old."""
+        """Shrink to the span of Psi_i and the columns of `keep`; return the new basis."""
         basis = np.linalg.qr(np.c_[np.eye(len(keep), 1), keep])[0]
         basis[:, 0] = abs(basis[:, 0])
         self.vectors = [self.store(_combine(self.vectors, y)) for y in basis.T]
@@ -187,7 +187,7 @@ def _residual_target(track: Track, conv_tol: float) -> float:
     distances = abs(state.e_rs - state.start)
     # A partner that is degenerate by symmetry does not mix.
     spacing = distances[distances > 10 * ZERO].min(initial=min(track.spacing, 1.0))
-    return max(np.sqrt(conv_tol * spacing), 10 * conv_tol)
+    return max(np.sqrt(conv_tol * spacing / 10), conv_tol)
 
 
 def _davidson(

@@ -90,7 +90,7 @@ def test_state_specific():
 
 @pytest.mark.parametrize("spin", [0, 2])
 def test_fix_spin_narrows_the_choice(spin):
-    mc = mcscf.CASCI(mean_field(H4), 4, 4).fix_spin_(shift=1.0, ss=spin * (spin + 2) / 4).run()
+    mc = mcscf.CASCI(mean_field(H4, spin=spin), 4, 4).fix_spin_().run()
     same(mc.rsbw(nstates=2, mixing="exact"), plain(mc).rsbw(nstates=2, spin=spin, mixing="exact"))
     assert list(mc.rsbw(spin=4).spins) == [4]
 
@@ -112,8 +112,9 @@ def test_singlet_and_triplet_mixed_at_dissociation():
     mf = mean_field("H 0 0 0; H 0 0 12", spin=2)
     mc = mcscf.CASCI(mf, 2, (1, 1)).run()
     triplet = np.array([[0, 1.0], [-1.0, 0]]) / np.sqrt(2)
-    singlet = fci.direct_spin0.FCI().kernel(mc.get_h1eff()[0], mc.get_h2eff(), 2, (1, 1))[1]
-    mc.ci = (singlet + triplet) / np.sqrt(2)
+    vectors = fci.direct_spin1.kernel(mc.get_h1eff()[0], mc.get_h2eff(), 2, (1, 1), nroots=2)[1]
+    singlet = max((vector + vector.T for vector in vectors), key=np.linalg.norm)
+    mc.ci = (singlet / np.linalg.norm(singlet) + triplet) / np.sqrt(2)
     pt = mc.rsbw(nstates=2)
     assert sorted(pt.spins) == [0, 2]
     assert pt.transition_energies[0] < 1e-6
@@ -237,7 +238,7 @@ FITTED = {
 @pytest.mark.parametrize("order", [2, "all"])
 @pytest.mark.parametrize("where", FITTED)
 def test_fitted_hamiltonians(where, order):
-    mc = FITTED[where](gto.M(atom="Li 0 0 0; H 0 0 2.5", basis="6-31g", verbose=0)).run()
+    mc = FITTED[where](gto.M(atom="F 0 0 0; H 0 0 1.5", basis="6-31g", verbose=0)).run()
     eri = ao2mo.restore(1, mc.with_df.ao2mo(mc.mo_coeff), mc.mo_coeff.shape[1])
     same(mc.rsbw(nstates=2, order=order), as_model(mc, eri).rsbw(nstates=2, order=order))
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from pyscf import mcscf
+from pyscf import fci, mcscf
 
 from pyscf_rsbw import average_spins
 from pyscf_rsbw.reference import spectrum
@@ -8,6 +8,12 @@ from tests.systems import H_HE_H, WATER, casci, mean_field, tight
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyscf_rsbw.RSBWWarning")
 OXYGEN, IMIDOGEN = "O 0 0 0; O 0 0 1.21", "N 0 0 0; H 0 0 1.04"
+
+
+def pi_squared(atom, symmetry):
+    """PySCF's solver for linear groups finds no starting vector in so small a CAS."""
+    mc = mcscf.CASCI(mean_field(atom, spin=2, symmetry=symmetry), 2, 2)
+    return mc.run(fcisolver=fci.direct_spin1.FCI(mc.mol))
 
 
 @pytest.mark.parametrize(
@@ -44,7 +50,7 @@ def test_average_spins_with_symmetry(symmetry):
 @pytest.mark.parametrize("symmetry", [True, False])
 @pytest.mark.parametrize("atom", [OXYGEN, IMIDOGEN])
 def test_delta_states_stay_degenerate(atom, symmetry, order):
-    mc = casci(atom, spin=2, symmetry=symmetry)
+    mc = pi_squared(atom, symmetry)
     whole, cut = (mc.rsbw(nstates=n, order=order, frozen="auto") for n in (3, 2))
     assert list(whole.spins) == [2, 0, 0]
     assert whole.e_tot[2] - whole.e_tot[1] < 1e-8
@@ -63,13 +69,13 @@ def test_carbon_atom(options):
 
 
 def test_wfnsym_in_a_linear_group():
-    mc = casci(OXYGEN, spin=2, symmetry=True)
+    mc = pi_squared(OXYGEN, True)
     pt = mc.rsbw(nstates=4)
     assert [pt.irreps[0], *sorted(pt.irreps[1:3]), pt.irreps[3]] == ["A2g", "E2gx", "E2gy", "A1g"]
     for name, state in (("A1g", 3), ("E2gy", 1), (10, 1)):
         assert mc.rsbw(wfnsym=name).e_cas == pytest.approx([pt.e_cas[state]])
     with pytest.raises(ValueError, match="only 0 states"):
-        mc.rsbw(wfnsym="A1u")
+        mc.rsbw(wfnsym="E1gx")
     with pytest.raises(ValueError, match="not an irrep of Dooh"):
         mc.rsbw(wfnsym="B7")
     with pytest.raises(ValueError, match="symmetry=True"):

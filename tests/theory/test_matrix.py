@@ -5,11 +5,11 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from pyscf_rsbw import solve_matrix
 from pyscf_rsbw.matrix import MatrixProblem, _BWStep
+from pyscf_rsbw.models import model_b
 from pyscf_rsbw.theory.partition import Iteration
+from pyscf_rsbw.theory.poles import Expansion, Histogram, heaviest_root
 from pyscf_rsbw.theory.rs import ModelSpace
 from pyscf_rsbw.theory.summed import summed
-from pyscf_rsbw.models import model_b
-from pyscf_rsbw.theory.poles import Expansion, Histogram, heaviest_root
 from tests.twin import bw_step
 
 P = [7, 2, 4]

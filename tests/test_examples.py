@@ -1,0 +1,83 @@
+"""The examples run, and print what they are meant to show."""
+
+import importlib
+import runpy
+
+import numpy as np
+import pytest
+
+from tests.systems import ROOT, WAVENUMBER
+
+EXAMPLES = ROOT / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(EXAMPLES)
+    return lambda name: runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+
+
+def test_paper_models(run, tmp_path, capsys):
+    run("paper_models")
+    output = capsys.readouterr().out
+    assert all(figure in output for figure in ("28.08", "6.73", "3.94", "0.3495", "0.6079"))
+    assert len(list(tmp_path.glob("*.png"))) == 3
+
+
+def test_h2_dissociation(run, tmp_path):
+    assert abs(run("h2_dissociation")["errors"]["RSBW"]).max() < 1
+    assert (tmp_path / "h2_dissociation.png").exists()
+
+
+def test_h_he_h(run):
+    shares = run("h_he_h")["shares"]
+    assert shares["order 2"] == pytest.approx(1, abs=0.05)
+    assert shares["summed"] == pytest.approx(1, abs=0.01)
+
+
+def test_lif_crossing(run):
+    gaps = run("lif_crossing")["gaps"]
+    assert 0.6 < gaps['mixing="exact"'].min() < 0.9 < gaps['mixing="series"'].min()
+
+
+def test_hubbard_dimer(run):
+    columns = run("hubbard_dimer")["columns"]
+    assert columns["mc.rsbw"] == pytest.approx(columns["model (a)"], abs=1e-10)
+    assert columns["mc.rsbw"][0] == pytest.approx(columns["2K - 4 tau^2/U"][0], rel=0.01)
+
+
+def test_spin_one_dimer(run):
+    pt = run("spin_one_dimer")["pt"]
+    assert list(pt.spins) == [0, 2, 4]
+    assert pt.lande_deviation() < 0.05 * -pt.exchange_coupling()
+
+
+def test_optimise_state(run):
+    best = run("optimise_state")["best"]
+    assert best.success and abs(best.jac).max() < 1e-3 and 1.15 < best.x[0] < 1.25
+
+
+def test_a_scan_on_dask(run):
+    distributed = pytest.importorskip("distributed")
+    example = importlib.import_module("magneto_structural")
+    molecules = [{"atom": f"H 0 0 {-r}; He 0 0 0; H 0 0 {r}", "basis": "6-31g"} for r in (1.625, 2)]
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with distributed.LocalCluster(2, **settings) as cluster, distributed.Client(cluster) as client:
+        remote = example.scan(molecules, 0, client.get_executor())
+    for level, values in example.scan(molecules, 0).items():
+        assert remote[level] == pytest.approx(values, abs=1e-3)
+    assert remote["summed (DDCI)"][0] == pytest.approx(-0.002228089 * WAVENUMBER, abs=0.1)
+
+
+def test_bending_the_hydroxide_bridge(run):
+    example = importlib.import_module("magneto_structural")
+    xyz = np.array([xyz for _, xyz in example.dimer(96)["atom"]])
+    first, second = xyz[:2] - xyz[2]
+    assert np.linalg.norm([first, xyz[6] - xyz[0]], axis=1) == pytest.approx([1.92, 2.02], abs=1e-5)
+    assert np.degrees(np.arccos(first @ second / 1.92**2)) == pytest.approx(96, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_copper_dimer(run):
+    assert run("copper_dimer")["pt"].exchange_coupling() == pytest.approx(-16.5, abs=0.3)
