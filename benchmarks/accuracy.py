@@ -35,7 +35,7 @@ LEVELS = {
 
 
 def averaged_casscf(entry):
-    """Equal weights on all listed states. Also returns them as single states, in the list's order."""
+    """Equal weights on all listed states. Also returns them one by one, in the list's order."""
     mf, groups = mean_field(entry), by_symmetry(entry["states"])
     solvers = []
     for (spin, irrep), indices in groups.items():

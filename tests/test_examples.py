@@ -1,6 +1,7 @@
 """The examples run, and print what they are meant to show."""
 
 import importlib
+import json
 import runpy
 
 import numpy as np
@@ -38,7 +39,12 @@ def test_h_he_h(run):
 
 def test_lif_crossing(run):
     gaps = run("lif_crossing")["gaps"]
-    assert 0.6 < gaps['mixing="exact"'].min() < 0.9 < gaps['mixing="series"'].min()
+    entries = json.loads((ROOT / "data" / "accuracy" / "set.json").read_text())
+    lower, upper = next(entry["e_fci"] for entry in entries if entry["name"] == "LiF 4.0")
+    exact = (upper - lower) * 27.211386
+    at_crossing = {name: abs(values[4] - exact) for name, values in gaps.items()}
+    assert at_crossing['mixing="exact"'] < at_crossing['mixing="series"'] / 2
+    assert at_crossing['mixing="series"'] < at_crossing["CASSCF"]
 
 
 def test_hubbard_dimer(run):

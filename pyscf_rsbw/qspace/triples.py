@@ -134,7 +134,7 @@ class _Ordered:
             for order in permutations(range(3)):
                 sign = (-1) ** sum(first > second for first, second in combinations(order, 2))
                 mixing = sign * np.tensordot(tensors, tensor.transpose(*order, 3), 4)
-                chosen = np.flatnonzero((order == orders.T).all(axis=1))
+                chosen = np.flatnonzero(np.equal(orders.T, order).all(axis=1))
                 weights[:, position[chosen], chosen] = mixing[:, None]
             weights = weights.reshape(*expansion.shape[:2], norb, norb, norb)
             values = np.einsum("pktuv,luva->pkatl", weights, r, optimize=True)
