@@ -1,10 +1,13 @@
-"""Two triplet NH radicals side by side: CAS(4,4) and the Landé ladder of two spins 1."""
+"""Two triplet NH radicals side by side: CAS(4,4) and the Landé ladder of two spins 1.
+
+The contraction of Q adds a few cm-1 to the deviation of the summed series; see `docs/levels.md`.
+"""
 
 from pyscf import gto, mcscf
 
 import pyscf_rsbw
 
-atoms = "N 0 0 0; H 0 0 1.04; N 3.4 0 0; H 3.4 0 -1.04"
+atoms = "N 0 0 0; H 0 0 1.04; N 3.0 0 0; H 3.0 0 -1.04"
 mol = gto.M(atom=atoms, basis="6-31g", spin=4, verbose=3)
 mc = mcscf.CASSCF(mol.RHF().run(), 4, 4)
 mc = pyscf_rsbw.average_spins(mc, spins=(0, 2, 4)).run(conv_tol=1e-10)

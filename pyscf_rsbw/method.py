@@ -22,7 +22,6 @@ from pyscf_rsbw.options import (
     Options,
     is_integer,
     require,
-    require_choice,
     require_flag,
     require_known,
 )
@@ -30,17 +29,14 @@ from pyscf_rsbw.reference.host import Host, check_kind, default_chkfile, is_temp
 from pyscf_rsbw.reference.orbitals import correlated_counts
 from pyscf_rsbw.result import report
 from pyscf_rsbw.result.checkpoint import Checkpoint
-from pyscf_rsbw.result.diagnostics import RESOLVED_GAP
-from pyscf_rsbw.result.exchange import CONVENTIONS, lande_fit
+from pyscf_rsbw.result.exchange import SpinLadder
 from pyscf_rsbw.result.result import Result
-from pyscf_rsbw.result.units import per_hartree
 
 if TYPE_CHECKING:
     from pyscf_rsbw.scanner import Scanner
 
 SETTINGS = ("verbose", "stdout", "max_memory", "chkfile", "resume", "with_df")
 """Attributes besides the options that a user may set."""
-LANDE_TOLERANCE = 0.2
 
 
 def _result(name: str, doc: str) -> Any:
@@ -171,34 +167,15 @@ class RSBW(lib.StreamObject):
         For two spins 1/2, J = E(singlet) - E(triplet). With more than two spin states, J is the
         least-squares fit to the Landé intervals; see `lande_deviation`.
         """
-        result = self._finished()
-        require_choice("convention", convention, list(CONVENTIONS))
-        scale = CONVENTIONS[convention] * per_hartree(unit)
-        fit = lande_fit(result.e_tot, result.spins)
-        line = f"J = {fit.coupling * scale:.6g} {unit} for H = {convention} S1.S2"
-        if fit.intervals > 1:
-            line += (
-                f"; the Lande intervals deviate by up to {abs(fit.deviation * scale):.3g} {unit}"
-            )
-        if result.options.order != "all":
-            line += (
-                f' (order {result.options.order}; bridged dimers need order="all", qspace="ddci")'
-            )
-        logger.note(self, "%s", line)
-        if fit.deviation > max(LANDE_TOLERANCE * abs(fit.coupling), RESOLVED_GAP):
-            warn(
-                "The lowest states of each spin do not form a Heisenberg ladder: a Lande interval "
-                f"misses J by over {LANDE_TOLERANCE:.0%}. Select the ladder with spin= and "
-                "nstates=, or work with the energies themselves."
-            )
-        return fit.coupling * scale
+        ladder = SpinLadder(self._finished(), convention, unit)
+        logger.note(self, "%s", ladder.summary())
+        for doubt in ladder.doubts():
+            warn(*doubt)
+        return ladder.coupling
 
     def lande_deviation(self, convention: str = "-J", unit: str = "cm-1") -> float:
         """The largest difference between the fitted J and the J of a single interval."""
-        result = self._finished()
-        require_choice("convention", convention, list(CONVENTIONS))
-        deviation = lande_fit(result.e_tot, result.spins).deviation
-        return abs(CONVENTIONS[convention]) * per_hartree(unit) * deviation
+        return SpinLadder(self._finished(), convention, unit).deviation
 
     def transition_dipoles(self) -> Array:
         """[state - 1, xyz] from the lowest state, in atomic units, between RS model functions."""

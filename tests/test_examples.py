@@ -56,7 +56,9 @@ def test_hubbard_dimer(run):
 def test_spin_one_dimer(run):
     pt = run("spin_one_dimer")["pt"]
     assert list(pt.spins) == [0, 2, 4]
-    assert pt.lande_deviation() < 0.05 * -pt.exchange_coupling()
+    singles = -np.diff(pt.e_tot) * WAVENUMBER / [1, 2]
+    assert pt.exchange_coupling() == pytest.approx(singles @ [0.2, 0.8])
+    assert pt.lande_deviation() == pytest.approx(abs(singles - pt.exchange_coupling()).max())
 
 
 def test_optimise_state(run):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from pyscf import fci, mcscf, mp
 
-from pyscf_rsbw import IntruderWarning, solve_matrix
-from tests.systems import H_HE_H, WATER, bifluoride, casci, dimer, mean_field, tight
+from pyscf_rsbw import IntruderWarning, RSBWWarning, solve_matrix
+from tests.systems import H_HE_H, WATER, WAVENUMBER, bifluoride, casci, dimer, mean_field, tight
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyscf_rsbw.RSBWWarning")
 ORDERS = [{}, {"h0": "dyall"}, {"order": 3}, {"order": "all"}]
@@ -101,3 +101,14 @@ def test_the_exported_matrix_is_the_same_problem(qspace):
 def test_the_exported_matrix_has_a_size_limit():
     with pytest.raises(ValueError, match="stops at 2000"):
         casci(WATER, "cc-pvdz").rsbw().to_matrix()
+
+
+def test_distant_spin_one_centres():
+    """Exact at second order. The summed series keeps the error that `docs/levels.md` quotes."""
+    mc = casci("N 0 0 0; H 0 0 1.04; N 30 0 0; H 30 0 -1.04", cas=(4, 4), spin=4)
+    pt = mc.rsbw(spin=(0, 2, 4), frozen=2)
+    assert np.ptp(pt.e_tot) < 1e-8
+    pt.run(order="all", qspace="ddci")
+    assert 5 < np.ptp(pt.e_tot) * WAVENUMBER < 10
+    with pytest.warns(RSBWWarning, match="Heisenberg ladder"):
+        pt.exchange_coupling()

@@ -48,7 +48,7 @@ def test_h_he_h_at_every_level():
 
 
 def test_bifluoride_at_every_level():
-    check_couplings(bifluoride(), 2, -204, [-2761, None, 321, -2491, -2082])
+    check_couplings(bifluoride(), 2, -204, [-2761, -1813.1, 321, -2491, -2082])
 
 
 @pytest.mark.parametrize("distance, exact", [(1.25, -4859), (1.625, -544), (2.0, -50.9)])

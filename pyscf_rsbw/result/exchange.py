@@ -1,13 +1,20 @@
 """The Heisenberg coupling of two magnetic centres from their spin ladder."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from pyscf_rsbw.errors import Doubt, RSBWWarning
 from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.options import require_choice
+from pyscf_rsbw.result.diagnostics import RESOLVED_GAP
+from pyscf_rsbw.result.result import Result
+from pyscf_rsbw.result.units import per_hartree
 
 CONVENTIONS = {"-J": 1.0, "-2J": 0.5, "+J": -1.0}
 """The prefactor of S1.S2 in H, and what it does to J."""
+LANDE_TOLERANCE = 0.1
 
 
 class LandeFit(NamedTuple):
@@ -30,3 +37,34 @@ def lande_fit(energies: Array, spins: Array) -> LandeFit:
     steps = np.diff(ladder * (ladder + 2) / 8)
     coupling = steps @ intervals / (steps @ steps)
     return LandeFit(float(coupling), float(abs(intervals / steps - coupling).max()), len(steps))
+
+
+class SpinLadder:
+    """The fit to a result, in one convention and unit."""
+
+    def __init__(self, result: Result, convention: str, unit: str) -> None:
+        require_choice("convention", convention, list(CONVENTIONS))
+        scale = CONVENTIONS[convention] * per_hartree(unit)
+        self._result, self._convention, self._unit = result, convention, unit
+        self._fit = lande_fit(result.e_tot, result.spins)
+        self.coupling, self.deviation = scale * self._fit.coupling, abs(scale) * self._fit.deviation
+
+    def summary(self) -> str:
+        line = f"J = {self.coupling:.6g} {self._unit} for H = {self._convention} S1.S2"
+        if self._fit.intervals > 1:
+            line += f"; the Lande intervals deviate by up to {self.deviation:.3g} {self._unit}"
+        if (order := self._result.options.order) != "all":
+            line += f' (order {order}; bridged dimers need order="all", qspace="ddci")'
+        elif self._result.spins.max() > 2:
+            line += " (for local spins over 1/2, the contraction of Q can cost several cm-1)"
+        return line
+
+    def doubts(self) -> Iterator[Doubt]:
+        if self._fit.deviation > max(LANDE_TOLERANCE * abs(self._fit.coupling), RESOLVED_GAP):
+            yield (
+                "The lowest states of each spin do not form a Heisenberg ladder: a Lande interval "
+                f"misses J by over {LANDE_TOLERANCE:.0%}. If they are the right states, the coupling "
+                'is too strong for that model, or with order="all" too weak for the contraction of '
+                "Q. Compare with order 2, or work with the energies themselves.",
+                RSBWWarning,
+            )
