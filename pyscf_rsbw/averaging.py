@@ -8,7 +8,7 @@ from pyscf import fci, mcscf
 
 from pyscf_rsbw.active.determinants import Sector
 from pyscf_rsbw.options import as_tuple, is_integer, require
-from pyscf_rsbw.reference.host import check_kind
+from pyscf_rsbw.reference.host import check_kind, detached
 
 SPIN_SHIFT = 0.5
 """Lifts the next higher spin by at least 1 Eh."""
@@ -33,6 +33,7 @@ def average_spins(mc: Any, spins: Sequence[int] = (0, 2)) -> Any:
             )
         solver = fci.direct_spin1.FCI(mc.mol).set(spin=spin, nroots=count)
         solvers.append(fci.addons.fix_spin(solver, shift=SPIN_SHIFT, ss=spin * (spin + 2) / 4))
+    mc = detached(mc)
     if isinstance(mc, mcscf.addons.StateAverageMCSCF):
         mc = mc.undo_state_average()
     averaged = mcscf.addons.state_average_mix(mc, solvers, [1 / len(listed)] * len(listed))

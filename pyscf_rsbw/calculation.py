@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from pyscf_rsbw.active.determinants import Sector
 from pyscf_rsbw.linalg import Array, best_match
 from pyscf_rsbw.log import Log
 from pyscf_rsbw.memory import Scratch
@@ -13,9 +12,10 @@ from pyscf_rsbw.qspace.classes import CONTRACTED
 from pyscf_rsbw.qspace.couplings import perturbers
 from pyscf_rsbw.qspace.doubles import doubles
 from pyscf_rsbw.qspace.estimate import BlockSize, ways_to_shrink, working_memory
-from pyscf_rsbw.reference.build import build_reference
+from pyscf_rsbw.reference.build import Shape, build_reference
 from pyscf_rsbw.reference.host import Host
 from pyscf_rsbw.reference.orbitals import correlated_counts
+from pyscf_rsbw.reference.spectrum import DEGENERATE
 from pyscf_rsbw.result.properties import ModelFunction
 from pyscf_rsbw.theory.partition import Amplitude, Iteration, Solution, State
 from pyscf_rsbw.theory.rs import rs_step
@@ -35,11 +35,14 @@ class Target:
     solutions: dict[int | str, Solution] = field(default_factory=dict)
     displaced: bool = False
     passed_over: float = 0.0
+    averaged: float = 0.0
 
     @property
     def model_function(self) -> ModelFunction:
-        roots = self.block.rotation @ self.functions[:, self.state.index]
-        return ModelFunction(self.block.block.sector, self.block.block.original @ roots)
+        roots, state = self.block.block, self.state
+        level = abs(state.e_rs - state.start) < DEGENERATE
+        vectors = roots.original @ (self.block.rotation @ self.functions[:, level])
+        return ModelFunction(roots.sector, vectors[:, level[: state.index].sum()].copy(), vectors)
 
 
 class Calculation:
@@ -50,6 +53,7 @@ class Calculation:
     ) -> None:
         self.host, self.options, self.scratch, self.log = host, options, scratch, log
         self.iteration = Iteration(options.iterate, options.conv_tol, options.max_cycle)
+        self._fitted = with_df is not None or host.fitted
         self._outer = correlated_counts(options.frozen, host)
 
         # Before the targets are known, the least that they can need.
@@ -57,13 +61,15 @@ class Calculation:
         nmodel = sector.multiplets if options.pspace == "cas" else 1
         self._reserve([(sector, nmodel, min(options.nstates or 1, sector.size))])
         scratch.budget /= 2
-        self.reference = build_reference(host, options, with_df, scratch, log.step)
-        self._reserve([(b.sector, len(b.energies), len(b.reported)) for b in self.reference.blocks])
+        self.reference = build_reference(host, options, with_df, scratch, self._reserve)
+        log.step("found the targets, the canonical orbitals and their integrals")
         self.targets = self._second_order()
 
-    def _reserve(self, blocks: list[tuple[Sector, int, int]]) -> None:
+    def _reserve(self, blocks: list[Shape]) -> None:
         sizes = [BlockSize(*block, *self._outer, self.options) for block in blocks]
-        matrices = 8 * 30 * len(self.host.mo_coeff) ** 2
+        # Fock matrices, and the least that a transformation of integrals holds.
+        nao = len(self.host.mo_coeff)
+        matrices = 8 * (30 * nao**2 + (0 if self._fitted else nao**3))
         cure = ways_to_shrink(self.options)
         self.scratch.reserve(working_memory(sizes) + matrices, "This calculation", cure)
 

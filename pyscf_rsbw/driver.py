@@ -97,6 +97,7 @@ def _collect(calculation: Calculation) -> Outcome:
             len(target.functions) > 1,
             target.displaced,
             target.passed_over,
+            target.averaged,
         )
         for target, solution in zip(targets, final, strict=True)
     ]

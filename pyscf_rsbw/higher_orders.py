@@ -20,7 +20,7 @@ from pyscf_rsbw.theory.summed import Track, summed
 PASSING = Iteration(conv_tol=1e-6, max_cycle=6)
 """Third order on the way to the sum. The step after the last evaluation gains two more digits."""
 MATRIX_LIMIT = 2000
-SAME_LEVEL, LARGEST_SPLIT = 2e-8, 1e-4
+SAME_LEVEL, LARGEST_SPLIT = 2e-8, 1e-3
 
 
 class ExportedMatrix(NamedTuple):
@@ -43,17 +43,19 @@ def _keep_degenerate(targets: list[Target]) -> None:
     """Give the states of a level that is degenerate by symmetry their mean summed correction.
 
     A 2h2p class on one state alone is not invariant under rotations within the level. From fourth
-    order on, that splits a level such as an atom's D by a few microhartree.
+    order on, that splits a level such as an atom's D by a small part of the class's energy.
     """
     targets = sorted(targets, key=lambda target: target.state.start)
     for level in clusters(np.array([target.state.start for target in targets]), SAME_LEVEL):
         members = [targets[k] for k in level]
         corrections = np.array([t.solutions["all"].energy - t.state.start for t in members])
-        if np.ptp([t.e_cas for t in members]) < SAME_LEVEL and np.ptp(corrections) < LARGEST_SPLIT:
+        spread, limit = np.ptp(corrections), LARGEST_SPLIT * abs(members[0].state.doubles.e22)
+        if np.ptp([target.e_cas for target in members]) < SAME_LEVEL and spread < limit:
             for target, change in zip(members, corrections.mean() - corrections, strict=True):
                 old = target.solutions["all"]
                 shares = {**old.shares, DOUBLES: old.shares[DOUBLES] + change}
                 target.solutions["all"] = replace(old, energy=old.energy + change, shares=shares)
+                target.averaged = spread
 
 
 class HigherOrders:

@@ -199,9 +199,11 @@ class _BWStep:
         vectors = np.linalg.eigh(_dense(self.problem.h))[1]
         vectors[self.p] = self.model.functions.T @ vectors[self.p]
         for index, k in enumerate(best_match(vectors[self.p])):
-            c = vectors[:, k] / vectors[index, k]
+            track, c = tracks[index], vectors[:, k] / vectors[index, k]
+            product = self.multiply({0: c})[0]
+            accurate = np.linalg.norm(product - product[index] * c) < 1e-8 * (c @ c)
             c[index] = 0.0
-            solutions[index] = tracks[index].space.solution(tracks[index].w, c, True)
+            solutions[index] = track.space.solution(track.w, c, bool(accurate))
         return solutions
 
 

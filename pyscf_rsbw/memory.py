@@ -44,8 +44,7 @@ class Scratch:
         """Elements in one work array of a blocked loop."""
         return int(np.clip(self.max_memory * MB / 64, 2 * MB, 64 * MB) / 8)
 
-    def reserve(self, nbytes: float, purpose: str, cure: str) -> None:
-        """Set aside working memory for the next step; what is left becomes the budget."""
+    def require(self, nbytes: float, purpose: str, cure: str) -> None:
         available = self.available
         if nbytes > max(available, SMALL_JOB):
             needed = self.max_memory + (nbytes - available) / MB
@@ -53,8 +52,12 @@ class Scratch:
                 f"{purpose} needs about {needed:.0f} MB in all, but max_memory is "
                 f"{self.max_memory:.0f} MB. Raise max_memory, or {cure}."
             )
+
+    def reserve(self, nbytes: float, purpose: str, cure: str) -> None:
+        """Set aside working memory; what is left becomes the budget."""
+        self.require(nbytes, purpose, cure)
         # The rest covers the temporaries of blocked loops and what the allocator holds back.
-        self.budget = 0.9 * (available - nbytes) - 8 * 8 * self.block
+        self.budget = 0.9 * (self.available - nbytes) - 8 * 8 * self.block
 
     def fits(self, size: float) -> bool:
         return 8 * size <= self.budget

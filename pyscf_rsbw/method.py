@@ -12,7 +12,7 @@ from pyscf.lib import logger
 
 from pyscf_rsbw import driver
 from pyscf_rsbw.calculation import Calculation
-from pyscf_rsbw.errors import warn
+from pyscf_rsbw.errors import RSBWWarning, warn
 from pyscf_rsbw.higher_orders import ExportedMatrix, check_matrix_size, export
 from pyscf_rsbw.linalg import Array
 from pyscf_rsbw.log import Log
@@ -25,7 +25,7 @@ from pyscf_rsbw.options import (
     require_flag,
     require_known,
 )
-from pyscf_rsbw.reference.host import Host, check_kind, default_chkfile, is_temporary
+from pyscf_rsbw.reference.host import Host, check_kind, default_chkfile, detached, is_temporary
 from pyscf_rsbw.reference.orbitals import correlated_counts
 from pyscf_rsbw.result import report
 from pyscf_rsbw.result.checkpoint import Checkpoint
@@ -54,7 +54,7 @@ class RSBW(lib.StreamObject):
     >>> pt.transition_energies
     """
 
-    _keys = {*NAMES, *SETTINGS, "mol"}  # noqa: RUF012
+    _keys = {*NAMES, *SETTINGS}  # noqa: RUF012
 
     e_tot = _result("e_tot", "Total RSBW energies.")
     e_cas = _result("e_cas", "Total CAS energies.")
@@ -80,9 +80,12 @@ class RSBW(lib.StreamObject):
         self._mc = mc
         self._result: Result | None = None
         self._outcome: driver.Outcome | None = None
-        self.mol: Any = getattr(mc, "mol", None)
         self.resume, self.with_df = True, None
         self.set(**asdict(options))
+
+    @property
+    def mol(self) -> Any:
+        return getattr(self._mc, "mol", None)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_") and name not in self._keys:
@@ -100,7 +103,10 @@ class RSBW(lib.StreamObject):
             raise RuntimeError(
                 "A loaded result has no mc to compute with. Use RSBW(mc) to run again."
             )
-        return Host(self._mc)
+        host = Host(self._mc)
+        if self.with_df is not None:
+            host.check_fitting(self.with_df)
+        return host
 
     def _finished(self) -> Result:
         if self._result is None:
@@ -131,7 +137,12 @@ class RSBW(lib.StreamObject):
         result = self._result = self._outcome.result
         log.note("%s", report.table(result))
         if checkpoint is not None:
-            checkpoint.save_result(result)
+            try:
+                checkpoint.save_result(result)
+            except OSError as error:
+                self._outcome.doubts.append(
+                    (f"The result could not be saved: {error}", RSBWWarning)
+                )
         for message, category in self._outcome.doubts:
             if self.stdout not in (sys.stdout, sys.__stdout__):  # so that an output file has it too
                 log.note("WARN: %s", message)
@@ -140,10 +151,11 @@ class RSBW(lib.StreamObject):
 
     def reset(self, mol: Any = None) -> "RSBW":
         """Forget the results. `mc` is never changed, so `mol` can only be the one it has."""
-        if mol is not None and mol is not self._mc.mol:
+        if mol is not None and mol is not self.mol:
             raise ValueError("RSBW follows mc's molecule. For other geometries use as_scanner().")
         self._result = self._outcome = None
-        self.mol = getattr(self._mc, "mol", None)
+        if self.with_df is not None and self.with_df.mol is not self.mol:
+            self.with_df = detached(self.with_df).reset(self.mol)
         return self
 
     def density_fit(self, auxbasis: Any = None, with_df: Any = None) -> "RSBW":

@@ -11,7 +11,6 @@ from pyscf_rsbw.linalg import Array, best_match
 from pyscf_rsbw.method import RSBW
 from pyscf_rsbw.options import is_integer, require
 from pyscf_rsbw.reference.geometry import MovingCAS
-from pyscf_rsbw.reference.host import detached
 from pyscf_rsbw.reference.spectrum import DEGENERATE
 from pyscf_rsbw.result.properties import ModelFunction
 
@@ -34,9 +33,9 @@ class Scanner(lib.SinglePointScanner, RSBW):
         self.__dict__.update(pt.__dict__)
         self._moving = MovingCAS(pt._mc)
         self._mc, self._scf = self._moving.mc, self._moving.mc._scf
-        self.with_df, self.chkfile = detached(pt.with_df), None
+        self.chkfile = None
         self.state, self.followed = None, np.zeros(0, dtype=int)
-        if self._outcome is None:
+        if self._outcome is None or self._outcome.result.options != self._options():
             self.kernel()
         self._remember()
         self.followed = np.arange(len(self._functions))
@@ -50,6 +49,12 @@ class Scanner(lib.SinglePointScanner, RSBW):
             return super().e_tot
         return float(self._result.e_tot[self.followed[self.state]])
 
+    def copy(self) -> "Scanner":
+        twin = super().copy()
+        twin._moving = self._moving.copy()
+        twin._mc, twin._scf = twin._moving.mc, twin._moving.mc._scf
+        return twin
+
     def as_scanner(self, state: int | None = None) -> "Scanner":
         return self if state is None else Scanner(self, int(self.followed[state]))
 
@@ -60,10 +65,7 @@ class Scanner(lib.SinglePointScanner, RSBW):
         else:
             mol = self.mol.set_geom_(mol_or_geom, inplace=False)
         self._moving.move(mol)
-        self.mol = mol
-        if self.with_df is not None:
-            self.with_df.reset(mol)
-        energies = self.kernel()
+        energies = self.reset().kernel()
         self._follow(energies)
         return energies[self.followed] if self.state is None else self.e_tot
 
@@ -74,9 +76,9 @@ class Scanner(lib.SinglePointScanner, RSBW):
 
     def _follow(self, energies: Array) -> None:
         functions, active, before = self._functions, self._active, self._energies
+        if len(functions) != len(energies):
+            raise RuntimeError("The number of states changed along the scan. Make a new scanner.")
         self._remember()
-        if len(functions) != len(self._functions):
-            raise RuntimeError("The number of states changed along the scan. Fix it with nstates=.")
         left, cosines, right = np.linalg.svd(active.T @ self._active)
         overlaps = _overlaps(functions, self._functions, left @ right)
         match = best_match(overlaps)
@@ -84,7 +86,7 @@ class Scanner(lib.SinglePointScanner, RSBW):
 
         # Within a set of states that mix, the order in energy holds.
         successors = match.copy()
-        sets = connected_components(abs(overlaps[:, match]) > MIXING, directed=False)[1]
+        sets = connected_components(overlaps[:, match] > MIXING, directed=False)[1]
         for label in np.unique(sets):
             successors[sets == label] = np.sort(match[sets == label])
         self.followed = successors[self.followed]
@@ -97,7 +99,7 @@ class Scanner(lib.SinglePointScanner, RSBW):
         for old in np.flatnonzero((overlaps**2).sum(axis=1) < 0.25):
             warn(
                 f"State {numbers[old]} is lost: no state at this point resembles it, so its curve "
-                "goes on with another. Raise nstates, or take smaller steps."
+                "goes on with another. Raise nstates, take smaller steps, or keep the point group."
             )
         after = energies[match]
         swapped = (before[:, None] < before - DEGENERATE) & (after[:, None] > after + DEGENERATE)
@@ -110,8 +112,11 @@ class Scanner(lib.SinglePointScanner, RSBW):
 
 
 def _overlaps(old: list[ModelFunction], new: list[ModelFunction], rotation: Array) -> Array:
+    """The size of each old function's projection on each new one's level."""
     overlaps = np.zeros((len(old), len(new)))
     for i, bra in enumerate(old):
         moved = bra.sector.transform(bra.vector, rotation)[:, 0]
-        overlaps[i] = [moved @ ket.vector if ket.sector == bra.sector else 0.0 for ket in new]
+        overlaps[i] = [
+            np.linalg.norm(moved @ ket.level) if ket.sector == bra.sector else 0.0 for ket in new
+        ]
     return overlaps

@@ -5,7 +5,17 @@ import pytest
 from pyscf import fci, mcscf, mp
 
 from pyscf_rsbw import IntruderWarning, RSBWWarning, solve_matrix
-from tests.systems import H_HE_H, WATER, WAVENUMBER, bifluoride, casci, dimer, mean_field, tight
+from tests.systems import (
+    H_HE_H,
+    WATER,
+    WAVENUMBER,
+    bifluoride,
+    casci,
+    dimer,
+    mean_field,
+    model,
+    tight,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyscf_rsbw.RSBWWarning")
 ORDERS = [{}, {"h0": "dyall"}, {"order": 3}, {"order": "all"}]
@@ -112,3 +122,13 @@ def test_distant_spin_one_centres():
     assert 5 < np.ptp(pt.e_tot) * WAVENUMBER < 10
     with pytest.warns(RSBWWarning, match="Heisenberg ladder"):
         pt.exchange_coupling()
+
+
+def test_a_splitting_that_first_appears_at_fourth_order():
+    h1, eri = np.diag([-0.3, -0.3, -0.4, -0.4, -0.4]), np.zeros((5,) * 4)
+    for bridge, site, hopping in ((0, 2, 0.015), (0, 3, 0.015), (1, 3, 0.0075), (1, 4, 0.0075)):
+        h1[bridge, site] = h1[site, bridge] = hopping
+        eri[site, site, site, site] = 0.4
+    exact = fci.direct_spin1.kernel(h1, eri, 5, (4, 3), nroots=2)[0]
+    pt = model(h1, eri, 2, 3, 3).run().rsbw(nstates=2, spin=1, order="all", h0="dyall")
+    assert pt.transition_energies == pytest.approx(np.diff(exact), rel=0.01)

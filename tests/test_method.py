@@ -35,7 +35,7 @@ def test_the_users_objects_are_not_changed(fitted):
     pt.to_matrix()
     pt.density_fit().run()
     pt.as_scanner()("H 0 0 -1.7; He 0 0 0; H 0 0 1.7")
-    average_spins(mc)
+    average_spins(mc).run()
     assert state_of(mc) == before
 
 

@@ -75,3 +75,16 @@ def test_what_cannot_be_scanned():
         RSBW(mc).as_scanner()(gto.M(atom=mc.mol.atom, basis="sto-3g", spin=2))
     with pytest.raises(ValueError, match="does not use SCF orbitals"):
         RSBW(mc.run(lo.orth_ao(mc.mol, "lowdin")[:, [2, 0, 4, 1, 3, 5]])).as_scanner()
+
+
+def test_a_copy_moves_on_its_own():
+    scanner = RSBW(dimer(), nstates=2).as_scanner()
+    start, twin = scanner.e_tot, scanner.copy()
+    scanner("H 0 0 -1.8; He 0 0 0; H 0 0 1.8")
+    assert twin.kernel() == pytest.approx(start)
+
+
+def test_half_of_a_degenerate_level_is_not_lost():
+    mc = mcscf.CASSCF(mean_field("O 0 0 0; O 0 0 1.2", spin=2), 2, 2).run()
+    scanner = RSBW(mc, nstates=2, frozen=2).as_scanner()
+    assert roughness([scanner(f"O 0 0 0; O 0 0 {r}") for r in np.arange(1.2, 1.26, 0.01)]) < 5e-5

@@ -56,10 +56,6 @@ class Integrals(ABC):
     def panels(self) -> Iterator[Array]:
         """For each virtual a in turn, (ac|bd) as [c, bd] with c <= a and d <= b <= a."""
 
-    @abstractmethod
-    def workspace(self, ncore: int, ncas: int, nvir: int) -> float:
-        """Elements that the source must hold in memory at once, beyond its blocked loops."""
-
 
 def triangle(n: int) -> int:
     return n * (n + 1) // 2

@@ -113,6 +113,3 @@ class ExactIntegrals(Integrals):
             values = values.reshape(-1, rows.stop, triangle(rows.stop))
             for a, panel in enumerate(values, start=rows.start):
                 yield -panel[: a + 1, : triangle(a + 1)]
-
-    def workspace(self, ncore: int, ncas: int, nvir: int) -> float:
-        return (ncas + nvir) * (triangle(len(self.occupied)) + (ncore + ncas) * (ncas + nvir))

@@ -127,7 +127,3 @@ class FittedIntegrals(Integrals):
             own = self._triangle[triangle(a) : triangle(a + 1)]
             parts = slices(triangle(a + 1), self.scratch.block / self._naux)
             yield np.hstack([own @ self._triangle[part].T for part in parts])
-
-    def workspace(self, ncore: int, ncas: int, nvir: int) -> float:
-        nao = len(self.occupied)
-        return 4 * nao * (4 * nao) + 2 * (4 * nao) * ncas**2  # about 4 fitting functions an AO

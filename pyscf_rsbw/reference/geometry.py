@@ -1,5 +1,6 @@
 """Carry a private copy of `mc` from one geometry to the next."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ class MovingCAS:
         self.mc = detached(mc)
         self.mc._scf = self.mc._scf.as_scanner()
         self.mc._scf.chkfile = None
+        self._irreps: dict[str, list[Any]] = {}
         self._optimised = isinstance(mc, mcscf.mc1step.CASSCF)
         if self._optimised:
             self.mc.chkfile = None
@@ -28,6 +30,11 @@ class MovingCAS:
                 "This CASCI does not use SCF orbitals, so there is no rule for its orbitals at "
                 "another geometry. Scan a CASSCF, or build the CASCI yourself at each point."
             )
+
+    def copy(self) -> "MovingCAS":
+        twin = copy.copy(self)
+        twin.mc = detached(self.mc)
+        return twin
 
     @property
     def active(self) -> Array:
@@ -48,10 +55,13 @@ class MovingCAS:
         mc.reset(mol)
         if getattr(mc, "with_df", None):
             mc.with_df.reset(mol)
-        for solver in (mc.fcisolver, *solvers_of(mc)):
+        # An irrep has a meaning in its own group alone, so it waits there for the scan to return.
+        solvers = mc.fcisolver, *solvers_of(mc)
+        irreps = [getattr(solver, "wfnsym", None) for solver in solvers]
+        self._irreps = {**self._irreps, old.groupname: irreps}
+        for k, solver in enumerate(solvers):
             solver.mol, solver.orbsym = mol, None
-            if mol.groupname != old.groupname:
-                solver.wfnsym = None
+            solver.wfnsym = self._irreps.get(mol.groupname, [None] * len(solvers))[k]
         mc._scf(mol)
         if self._optimised:
             mc.kernel(mcscf.project_init_guess(mc, np.asarray(mc.mo_coeff)), mc.ci)

@@ -27,6 +27,13 @@ class Held:
     spin: int | None
     irrep: str | int | None
 
+    @property
+    def spin_mixed(self) -> bool:
+        if self.vector is None:
+            return False
+        square = _spin_square(self.vector, self.sector)
+        return bool(square @ square - (self.vector @ square) ** 2 > 0.1)
+
 
 def check_kind(mc: Any) -> None:
     """Refuse what can be told from the type of `mc`."""
@@ -96,8 +103,9 @@ class Host:
         solvers = solvers_of(mc)
         self.exact_solver = all(_is_plain(solver) for solver in solvers)
         self.weights = getattr(solver, "weights", None)
-        self.fixed_spin = None if mixed else _fixed_spin(solver, mc.nelecas)
-        self.states = self._held(solvers, mixed)
+        self.states = self._held(solvers)
+        self.fixed_spin = None if mixed else _fixed_spin(solver, self.states[0].sector)
+        self.fitted = isinstance(mc, mcscf.df._DFCAS)
         self.solvent = getattr(mc, "with_solvent", None)
         self.doubts: list[Doubt] = []
         # An object restored from a checkpoint, which has no CI vector, cannot know.
@@ -109,7 +117,8 @@ class Host:
             )
 
     def doubt(self, message: str, category: type[RSBWWarning] = RSBWWarning) -> None:
-        self.doubts.append((message, category))
+        if (message, category) not in self.doubts:
+            self.doubts.append((message, category))
 
     def _check_orbitals(self) -> None:
         mo = self.mo_coeff
@@ -125,24 +134,21 @@ class Host:
                 "geometry with orthonormal orbitals."
             )
 
-    def _held(self, solvers: list[Any], mixed: bool) -> list[Held]:
+    def _held(self, solvers: list[Any]) -> list[Held]:
         ci: Any = self._mc.ci if self.exact_solver else None
         # A checkpoint gives several roots back as one three-index array.
         vectors = list(ci) if isinstance(ci, list | tuple) or np.ndim(ci) == 3 else [ci]
         states: list[Held] = []
         for solver in solvers:
             alpha, beta = map(int, self._mc.nelecas)
-            m = int(solver.spin) if mixed and solver.spin is not None else alpha - beta
+            m = alpha - beta if getattr(solver, "spin", None) is None else int(solver.spin)
             sector = Sector(self.ncas, self.nelec, abs(m))
-            spin = _fixed_spin(solver, sector.electrons)
-            if spin is None and not isinstance(solver, direct_spin1.FCIBase):
-                spin = sector.spin  # DMRG programs are spin-adapted
+            spin, irrep = _sought(solver, sector)
             for root in _roots(solver):
                 vector, penalty = None, 0.0
                 if ci is not None:
                     vector = self._vector(vectors, len(states), sector, flipped=m < 0)
                     penalty = _penalty(solver, vector, sector)
-                irrep = getattr(solver, "wfnsym", None)
                 states.append(Held(sector, vector, penalty, root, spin, irrep))
                 if ci is not None and len(states) == len(vectors):  # nroots can exceed the CAS
                     return states
@@ -167,7 +173,7 @@ class Host:
         if isinstance(own, df.DF):
             fitted = FittedIntegrals(own, occupied, scratch)
             # approx_hessian sets with_df too, and leaves the Hamiltonian exact.
-            candidates.insert(0 if isinstance(mc, mcscf.df._DFCAS) else 1, (fitted, fitted))
+            candidates.insert(0 if self.fitted else 1, (fitted, fitted))
         return candidates
 
     def _eri(self) -> Array | None:
@@ -186,10 +192,26 @@ class Host:
             )
         return packed
 
-    def solvent_shift(self, active_density: Array) -> float:
-        """Turns the energy in the fixed reaction field into `mc`'s free energy."""
+    def check_fitting(self, with_df: Any) -> None:
+        """A fitting object of the user's must be one for this molecule."""
+        valid = isinstance(with_df, df.DF) and with_df.mol.natm == self.mol.natm
+        valid = valid and np.allclose(with_df.mol.atom_coords(), self.mol.atom_coords(), 0, 1e-10)
+        if not valid or not gto.same_basis_set(with_df.mol, self.mol):
+            raise ValueError(
+                "with_df is not a pyscf.df.DF of mc's molecule, geometry and basis. Call "
+                "density_fit() again."
+            )
+
+    def solvent_shift(self, densities: Array) -> float:
+        """Turns the energy in the fixed reaction field into `mc`'s free energy.
+
+        `densities` are the active ones of the states held.
+        """
         if self.solvent is None or self.solvent.v is None:
             return 0.0
+        active_density = densities[min(self.solvent.state_id, len(densities) - 1)]
+        if self.weights is not None:
+            active_density = np.tensordot(self.weights, densities, 1)
         field = self.mo_coeff.T @ self.solvent.v @ self.mo_coeff
         active = slice(self.ncore, self.ncore + self.ncas)
         counted = 2 * field.diagonal()[: self.ncore].sum()
@@ -219,25 +241,38 @@ def _is_plain(solver: Any) -> bool:
     return isinstance(solver, direct_spin1.FCIBase) and not isinstance(solver, selected_ci.SCI)
 
 
+def _sought(solver: Any, sector: Sector) -> tuple[int | None, str | int | None]:
+    """The spin and the irrep that a solver keeps to, if any."""
+    modules = " ".join(kind.__module__ for kind in type(solver).__mro__)
+    foreign = not isinstance(solver, direct_spin1.FCIBase)  # DMRG programs keep to both
+    spin = _fixed_spin(solver, sector)
+    if spin is None and (foreign or "spin0" in modules):
+        spin = sector.spin
+    return spin, getattr(solver, "wfnsym", None) if foreign or "_sym" in modules else None
+
+
 def _roots(solver: Any) -> range:
     if isinstance(solver, mcscf.addons.StateSpecificFCISolver):
         return range(solver.state, solver.state + 1)
     return range(getattr(solver, "nroots", 1))
 
 
-def _fixed_spin(solver: Any, electrons: tuple[int, int]) -> int | None:
+def _fixed_spin(solver: Any, sector: Sector) -> int | None:
     if not isinstance(solver, addons.SpinPenaltyFCISolver):
         return None
     if solver.ss_value is None:
-        return int(abs(electrons[0] - electrons[1]))
+        return sector.spin
     return round(float(np.sqrt(1 + 4 * solver.ss_value)) - 1)
+
+
+def _spin_square(vector: Array, sector: Sector) -> Array:
+    return spin_op.contract_ss(vector.reshape(sector.shape), sector.norb, sector.electrons).ravel()
 
 
 def _penalty(solver: Any, vector: Array, sector: Sector) -> float:
     """PySCF's penalty is linear in S^2 for the lowest spin of a sector, and else quadratic."""
-    spin = _fixed_spin(solver, sector.electrons)
+    spin = _fixed_spin(solver, sector)
     if spin is None:
         return 0.0
-    square = spin_op.contract_ss(vector.reshape(sector.shape), sector.norb, sector.electrons)
-    excess = square.ravel() - spin * (spin + 2) / 4 * vector
+    excess = _spin_square(vector, sector) - spin * (spin + 2) / 4 * vector
     return float(solver.ss_penalty * (excess @ (vector if spin <= sector.spin else excess)))

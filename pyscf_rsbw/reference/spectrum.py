@@ -18,7 +18,7 @@ DEGENERATE = 1e-6
 """Roots of one spin this close in energy form one level."""
 SURVEY, TIGHT = 3e-5, 1e-8
 """Residuals: enough to order the roots and to see their levels, and enough to build on them."""
-DENSE_SIZE = 250
+DENSE_SIZE = 400
 """Up to this many CSFs, diagonalising is quicker than iterating."""
 
 
@@ -77,37 +77,49 @@ class Ladder:
     def cover(self, approximations: Array) -> None:
         """Find roots until they span the normalised rows, or lie well above them."""
         ceiling = np.einsum("kc,ck->k", approximations, self._apply(approximations.T)).max() + 0.05
-        self.solve(len(approximations) + 1, approximations)
+        self.solve(len(approximations) + 1)
         while len(self.energies) < self.size and self.energies[-1] < ceiling:
             if ((approximations @ self.coefficients) ** 2).sum(axis=1).min() > 0.9:
                 break
             self.solve(2 * len(self.energies))
 
-    def solve(self, count: int, hints: Array | None = None) -> None:
-        """Make sure that the lowest `count` roots are known. Rows of `hints` may be near some."""
+    def solve(self, count: int) -> None:
+        """Make sure that the lowest `count` roots are known."""
         count = min(count, self.size)
         if count <= len(self.energies):
             return
-        if self.size <= max(DENSE_SIZE, 8 * count):
+        dense = self.size <= max(DENSE_SIZE, 8 * count)
+        self.scratch.require(
+            8 * (5 * self.size * self.sector.size if dense else 4 * count * self.sector.size),
+            f"Finding {count} CAS roots with 2S = {self.sector.spin}",
+            "ask for lower states, or use a smaller active space",
+        )
+        if dense:
             self.energies, self.coefficients = np.linalg.eigh(self._apply(np.eye(self.size)))
             self._tight = self.size
         else:
-            known = (
-                self.coefficients.T if hints is None else np.vstack([self.coefficients.T, hints])
+            # mc's vectors are no guesses: a converged higher root would keep a lower one out.
+            guesses = np.vstack(
+                [self.coefficients.T, self._guesses(count + 1)[len(self.energies) :]]
             )
-            guesses = np.vstack([known, self._guesses(count)[len(self.energies) :]])
             self.energies, self.coefficients = self._davidson(guesses, count, SURVEY)
             self._tight = 0
         self._resolve_levels()
 
-    def tighten(self, root: int) -> None:
-        """Converge `root`, its partners and all below, to build on them."""
-        count = self.level(root)[-1] + 1
-        if count > self._tight:
-            found = self._davidson(self.coefficients.T, count, TIGHT)
-            self.energies[:count], self.coefficients[:, :count] = found
-            self._tight = count
-            self._resolve_levels()
+    def tighten(self, root: int) -> bool:
+        """Converge `root`, its partners and all below, to build on them; say if that took work."""
+        self.level(root)
+        count = int(np.searchsorted(self.energies, self.energies[root] + 100 * DEGENERATE))
+        if count <= self._tight:
+            return False
+        energies, coefficients = self._davidson(self.coefficients.T, count, TIGHT)
+        # If a missed root has come in, what was known of the higher ones no longer holds.
+        kept = np.s_[count:] if np.allclose(energies, self.energies[:count], 0, 1e-5) else np.s_[:0]
+        self.energies = np.r_[energies, self.energies[kept]]
+        self.coefficients = np.c_[coefficients, self.coefficients[:, kept]]
+        self._tight = count
+        self._resolve_levels()
+        return True
 
     def _resolve_levels(self) -> None:
         """Give each root of a degenerate level one irrep."""

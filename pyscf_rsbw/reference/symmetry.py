@@ -35,6 +35,14 @@ class Symmetry:
     def known(self) -> bool:
         return self._orbsym is not None
 
+    @property
+    def irreps(self) -> list[int]:
+        """The ids of the Abelian irreps that products of the orbitals can have."""
+        found = {0}
+        for orbital in () if self._orbsym is None else self._orbsym.tolist():
+            found |= {irrep ^ orbital for irrep in found}
+        return sorted(found) if self.known else []
+
     def name(self, irrep: int | None) -> str:
         return "" if irrep is None else str(symm.irrep_id2name(self.group, irrep))
 

@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 from heapq import merge
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from pyscf.fci import direct_spin1
 
 from pyscf_rsbw.active.determinants import Sector
 from pyscf_rsbw.linalg import Array, best_match
@@ -63,7 +64,12 @@ def _by_overlap(vectors: list[Any], sector: Sector, ladders: Ladders) -> list[Ro
         ladder.cover(parts[present] / np.sqrt(weights[present, None]))
         overlaps.append(parts @ ladder.coefficients)
         candidates += [(spin, root) for root in range(len(ladder.energies))]
-    return [candidates[k] for k in best_match(np.hstack(overlaps))]
+    scores = abs(np.hstack(overlaps))
+    # A solver that could not tell close spins apart was looking for the lowest of them.
+    ranks = np.argsort(np.argsort([energy(ladders, root) for root in candidates]))
+    mixed = np.max([(part**2).sum(axis=1) for part in overlaps], axis=0) < 0.9
+    scores[mixed] = (scores[mixed] > 0.1) * (1 - 0.5 * ranks / len(ranks))
+    return [candidates[k] for k in best_match(scores)]
 
 
 def by_energy(ladders: Ladders, target: float, tolerance: float) -> Root | None:
@@ -74,7 +80,7 @@ def by_energy(ladders: Ladders, target: float, tolerance: float) -> Root | None:
     return None
 
 
-def select(held: list[Root], ladders: Ladders, options: Options, host: Host) -> list[Root]:
+def _select(held: list[Root], ladders: Ladders, options: Options, host: Host) -> list[Root]:
     """The states to report: those held first, then the lowest others that the options allow."""
     spins = sorted(
         set(as_tuple(host.fixed_spin if options.spin is None else options.spin))
@@ -113,19 +119,47 @@ def select(held: list[Root], ladders: Ladders, options: Options, host: Host) -> 
     return chosen[:count]
 
 
-def with_partners(ladder: Ladder, roots: Sequence[int]) -> Array:
-    return np.unique(np.concatenate([ladder.level(root) for root in sorted(roots, reverse=True)]))
+class Choice(NamedTuple):
+    """Roots of one spin."""
+
+    reported: list[int]
+    targets: list[int]  # those, with their degenerate partners
+    model: list[int]  # the block of P
 
 
-def model_roots(ladder: Ladder, targets: Array, pspace: int | str) -> Array:
-    """The roots that span one spin's block of P."""
+def choose(held: list[Root], ladders: Ladders, options: Options, host: Host) -> dict[int, Choice]:
+    reported, choice = _select(held, ladders, options, host), {}
+    free = options.spin is None and len(dict(reported)) < len(ladders)
+    if free and any(state.spin_mixed for state in host.states):
+        host.doubt(
+            "A CI vector of mc mixes several spins, and was taken for the lowest state in it. Name "
+            "the spins you want with spin=, or use fix_spin_ or pyscf_rsbw.average_spins."
+        )
+    for spin in sorted(dict(reported)):
+        own = sorted(root for other, root in reported if other == spin)
+        levels = [ladders[spin].level(root) for root in reversed(own)]
+        targets = np.unique(np.concatenate(levels)).tolist()
+        choice[spin] = Choice(own, targets, _model_roots(ladders[spin], targets, options.pspace))
+    return choice
+
+
+def _model_roots(ladder: Ladder, targets: list[int], pspace: int | str) -> list[int]:
     if pspace == "targets":
         return targets
     count = ladder.size if pspace == "cas" else min(int(pspace), ladder.size)
-    roots = np.arange(ladder.level(count - 1)[-1] + 1)
-    if targets.max() > roots.max():
+    last = ladder.level(count - 1)[-1]
+    if targets[-1] > last:
         raise ValueError(
             f"pspace={pspace} leaves out a target with 2S = {ladder.sector.spin}. Set pspace to "
-            f'{targets.max() + 1} or more, or to "targets".'
+            f'{targets[-1] + 1} or more, or to "targets".'
         )
-    return roots
+    return list(range(last + 1))
+
+
+def densities(ladders: Ladders, roots: list[Root]) -> Array:
+    """The spin-free one-particle density matrix of each root."""
+    matrices = []
+    for spin, root in roots:
+        sector, vector = ladders[spin].sector, ladders[spin].vectors([root]).ravel()
+        matrices.append(direct_spin1.make_rdm1(vector, sector.norb, sector.electrons))
+    return np.array(matrices)

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import h5py
 import numpy as np
@@ -158,8 +159,7 @@ class Checkpoint:
 
     @contextmanager
     def _write(self, drop: tuple[str, ...]) -> Iterator[Any]:
-        # One name for each file, so that the next write clears what a killed one left.
-        draft = self.path.with_name(self.path.name + ".rsbw-draft")
+        draft = self.path.with_name(f"{self.path.name}.{uuid4().hex[:8]}.draft")
         try:
             with h5py.File(draft, "w") as new:
                 group = new.create_group(KEY)

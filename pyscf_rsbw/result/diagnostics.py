@@ -23,6 +23,7 @@ class Evidence:
     rotated: bool  # P holds other functions, so the RS step shapes Psi_i
     displaced: bool
     passed_over: float
+    averaged: float  # the splitting of its level that was averaged away
 
 
 def doubts(result: Result, evidence: Sequence[Evidence]) -> Iterator[Doubt]:
@@ -56,6 +57,12 @@ def doubts(result: Result, evidence: Sequence[Evidence]) -> Iterator[Doubt]:
                 'counts the RS rotation twice. Use mixing="exact" at order 2, or order="all".',
                 RSBWWarning,
             )
+    if (spread := max(seen.averaged for seen in evidence)) > RESOLVED_GAP:
+        yield (
+            f"The summed series split a degenerate level by {spread:.1e} Eh, and its states were "
+            'given their mean. If it is not degenerate by symmetry, use qspace="ddci".',
+            RSBWWarning,
+        )
     if result.options.order == 3:
         yield from _third_order(result)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyscf_rsbw.errors import Doubt, RSBWWarning
+from pyscf_rsbw.errors import ConvergenceWarning, Doubt, RSBWWarning
 from pyscf_rsbw.linalg import Array
 from pyscf_rsbw.options import require_choice
 from pyscf_rsbw.result.diagnostics import RESOLVED_GAP
@@ -60,11 +60,13 @@ class SpinLadder:
         return line
 
     def doubts(self) -> Iterator[Doubt]:
+        if not self._result.converged:
+            yield "J comes from states that did not converge. Raise max_cycle.", ConvergenceWarning
         if self._fit.deviation > max(LANDE_TOLERANCE * abs(self._fit.coupling), RESOLVED_GAP):
             yield (
                 "The lowest states of each spin do not form a Heisenberg ladder: a Lande interval "
-                f"misses J by over {LANDE_TOLERANCE:.0%}. If they are the right states, the coupling "
-                'is too strong for that model, or with order="all" too weak for the contraction of '
-                "Q. Compare with order 2, or work with the energies themselves.",
+                f"misses J by over {LANDE_TOLERANCE:.0%}. If they are the right states, J is too "
+                'strong for that model, or with order="all" too weak for the contraction of Q. '
+                "Compare with order 2, or work with the energies themselves.",
                 RSBWWarning,
             )

@@ -17,6 +17,7 @@ class ModelFunction:
 
     sector: Sector
     vector: Array
+    level: Array  # it and its degenerate partners, as columns
 
     def configurations(self, count: int = 5) -> dict[str, float]:
         """The heaviest orbital occupations, such as "2110", with their weights."""

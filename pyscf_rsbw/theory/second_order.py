@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyscf_rsbw.linalg import Array, best_match
+from pyscf_rsbw.linalg import Array, best_match, eigh_resolved
 from pyscf_rsbw.theory.partition import (
     DOUBLES,
     INTRUDER_AMPLITUDE,
@@ -81,7 +81,8 @@ class _Equation:
         for batch in self.model.partition.perturbers:
             w = batch.load()
             sigma += w @ np.array([batch.amplitudes(row, energy - self.offset) for row in w]).T
-        vectors = np.linalg.eigh(state.h + functions.T @ sigma @ functions)[1]
+        dressed, own = state.h + functions.T @ sigma @ functions, np.diag(1.0 - self.others)
+        vectors = eigh_resolved(dressed, own, tolerance=10 * ZERO)[1]
         vector = vectors[:, best_match(vectors)[state.index]]
         vector = vector / vector[state.index]
         return self._solution(energy, vector, vector * self.others)

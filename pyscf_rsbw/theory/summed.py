@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
-from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.linalg import Array, eigh_resolved
 from pyscf_rsbw.memory import Stored
 from pyscf_rsbw.theory.partition import ZERO, Iteration, Solution
 from pyscf_rsbw.theory.space import Multiply, Solver, Space, run_together
@@ -84,9 +84,9 @@ def _coincide(first: Track, second: Track) -> bool:
 class _Subspace:
     """Orthonormal vectors b, starting with Psi_i, and their images (H - H_ii) b."""
 
-    def __init__(self, track: Track, store: Callable[[Array], Stored]) -> None:
+    def __init__(self, track: Track, store: Callable[[Array], Stored], resolution: float) -> None:
         space = track.space
-        self.track, self.store = track, store
+        self.track, self.store, self.resolution = track, store, resolution
         self.shifted = space.doubles if space.shifted else slice(0)
         self.vectors: list[Stored] = []
         self.images: list[Stored] = []
@@ -141,7 +141,10 @@ class _Subspace:
         """Eigenpairs of the projected equation at given x and s, the heaviest first."""
         matrix = self.h + x * self.doubles
         matrix[0, 0] -= s
-        values, vectors = np.linalg.eigh(matrix)
+        # Of solutions too close to tell apart, the heaviest combination is the one wanted.
+        own = np.diag(np.eye(1, len(matrix))[0])
+        vectors = eigh_resolved(matrix, own, tolerance=self.resolution)[1]
+        values = (vectors * (matrix @ vectors)).sum(axis=0)
         norms = np.maximum(1 - np.einsum("ik,ij,jk->k", vectors, self.doubles, vectors), ZERO)
         free = ((self.taken @ vectors) ** 2).sum(axis=0) < 0.5 * norms
         order = np.argsort(-(vectors[0] ** 2) - free, kind="stable")
@@ -152,8 +155,8 @@ class _Subspace:
         own = abs(self.model @ vectors).argmax(axis=0) == self.track.space.state.index
         return float((vectors[0, own & (values < values[0])] ** 2).sum())
 
-    def solve(self, x: float, s: float, iterate: bool) -> tuple[Array, float, float]:
-        """The self-consistent y, x and s in the subspace, from a guess at x and s."""
+    def solve(self, x: float, s: float, iterate: bool) -> tuple[Array, float, float, float]:
+        """The self-consistent y, x and s in the subspace, and what is left of their error."""
         space = self.track.space
         for _ in range(100):
             if iterate:
@@ -171,7 +174,7 @@ class _Subspace:
             if iterate:
                 step -= change * y[0] ** 2 / max(1 - y @ self.doubles @ y, ZERO)
             x, s = x + step, s + change
-        return y, x, s
+        return y, x, s, abs(step) + abs(change)
 
 
 def _combine(vectors: Sequence[Stored], coefficients: Iterable[float]) -> Array:
@@ -194,7 +197,7 @@ def _davidson(
     track: Track, iteration: Iteration, store: Callable[[Array], Stored]
 ) -> Solver[Solution]:
     space, state = track.space, track.space.state
-    subspace = _Subspace(track, store)
+    subspace = _Subspace(track, store, iteration.conv_tol)
     size = len(state.e_rs)
     for j in range(size if size <= MAX_MODEL_VECTORS else 0):
         yield from subspace.extend(space.unit(j))
@@ -205,13 +208,13 @@ def _davidson(
     floor = max(0.01 * float(np.linalg.norm(track.w)), ZERO)
     x, s, previous, converged = 0.0, 0.0, np.zeros(0), False
     for cycle in range(iteration.max_cycle + 1):
-        y, x, s = subspace.solve(x, s, iteration.iterate)
+        y, x, s, mismatch = subspace.solve(x, s, iteration.iterate)
         psi, residual = _combine(subspace.vectors, y), _combine(subspace.images, y)
         residual -= x * psi
         residual[subspace.shifted] += x * psi[subspace.shifted]
         residual[state.index] = 0.0
         energy = state.h_ii + space.constant + subspace.h[0] @ y / y[0]
-        change = abs(energy - track.energy)
+        change = abs(energy - track.energy) + mismatch
         track.vector, track.energy, track.residual = psi, energy, float(np.linalg.norm(residual))
         track.cycle += 1
         converged = track.residual < target * abs(y[0]) and change < iteration.conv_tol
@@ -227,7 +230,7 @@ def _davidson(
         gap[abs(gap) < floor] = -floor
         grown = yield from subspace.extend(residual / gap)
         if not grown and not (yield from subspace.extend(residual)):
-            converged = track.residual < target
+            converged = track.residual < target and mismatch < iteration.conv_tol
             break
     track.passed_over = subspace.passed_over(x, s) if iteration.iterate else 0.0
     c = psi / psi[state.index]

@@ -44,6 +44,12 @@ def singlet_solver(mf):
     return mc
 
 
+def solver_spin(mf):
+    mc = mcscf.CASCI(mf, 4, 4)
+    mc.fcisolver.spin = 2
+    return mc
+
+
 def selected_ci(mf):
     mc = mcscf.CASCI(mf, 4, 4)
     mc.fcisolver = fci.SCI(mf.mol).set(select_cutoff=1e-6, ci_coeff_cutoff=1e-6)
@@ -54,6 +60,7 @@ KINDS = {
     "CASSCF": lambda mf: mcscf.CASSCF(mf, 4, 4),
     "spectator roots": many_roots,
     "spin-0 solver": singlet_solver,
+    "spin set on the solver": solver_spin,
     "selected CI": selected_ci,
     "more beta than alpha": lambda mf: mcscf.CASCI(mf, 4, (1, 3)),
     "state average": lambda mf: mcscf.CASSCF(mf, 4, 4).state_average_([0.5, 0.3, 0.2]),
@@ -118,6 +125,8 @@ def test_singlet_and_triplet_mixed_at_dissociation():
     pt = mc.rsbw(nstates=2)
     assert sorted(pt.spins) == [0, 2]
     assert pt.transition_energies[0] < 1e-6
+    with pytest.warns(RSBWWarning, match="mixes several spins"):
+        mc.rsbw()
 
 
 def test_avas_and_localised_orbitals():
@@ -256,6 +265,12 @@ def test_fitting_the_correlation_alone(order):
     assert pt.with_df is None and pt.e_tot is None
     assert fitted.e_cas == pytest.approx(pt.run().e_cas, abs=1e-10)
     assert 1e-7 < abs(fitted.e_tot - pt.e_tot).max() < 5e-4
+
+
+def test_fitting_for_another_geometry_is_refused():
+    other = RSBW(casci("H 0 0 -2; He 0 0 0; H 0 0 2", spin=2)).density_fit()
+    with pytest.raises(ValueError, match="with_df is not"):
+        dimer().rsbw(with_df=other.with_df)
 
 
 def test_frozen_forms():

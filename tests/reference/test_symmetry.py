@@ -97,3 +97,39 @@ def test_iterative_roots_equal_dense_ones(symmetry, monkeypatch):
     iterative = mc.rsbw(nstates=5, frozen=4)
     assert iterative.e_tot == pytest.approx(dense.e_tot, abs=1e-8)
     assert sorted(iterative.irreps) == sorted(dense.irreps)
+
+
+@pytest.mark.parametrize(
+    "atom, cas, group, irrep",
+    [("N 0 0 0; N 0 0 2.2", (7, 8), "D2h", "Au"), ("C 0 0 0; O 0 0 2.0", (7, 6), "C2v", "A2")],
+)
+def test_a_high_root_keeps_its_identity_in_the_iterative_solver(
+    atom, cas, group, irrep, monkeypatch
+):
+    mc = mcscf.CASCI(mean_field(atom, symmetry=group), *cas).fix_spin_(shift=0.5, ss=0)
+    mc.run(wfnsym=irrep)
+    monkeypatch.setattr(spectrum, "DENSE_SIZE", 0)
+    pt = mc.rsbw(frozen=2)
+    assert pt.irreps == [irrep]
+    assert pt.e_cas[0] == pytest.approx(mc.e_tot, abs=1e-7)
+
+
+@pytest.mark.parametrize("options", [{"mixing": "exact"}, {"order": "all"}], ids=str)
+@pytest.mark.parametrize("atom, nelec, nstates", [("Li", 1, 4), ("Be", 2, 4)])
+def test_degenerate_states_have_one_weight(atom, nelec, nstates, options):
+    pt = casci(f"{atom} 0 0 0", cas=(4, nelec), spin=nelec % 2).rsbw(nstates=nstates, **options)
+    assert np.ptp(pt.reference_weights[1:]) < 1e-3
+    assert not any("landed" in message for message in pt.to_dict()["warnings"])
+
+
+def test_states_without_ci_vectors(tmp_path):
+    mf = mean_field(WATER, symmetry=True)
+    mc = mcscf.CASSCF(mf, 4, 4).state_average_([0.5, 0.5]).run(chkfile=str(tmp_path / "mc.chk"))
+    restored = mcscf.CASSCF(mf, 4, 4).state_average_([0.5, 0.5]).update_from_chk(mc.chkfile)
+    assert restored.rsbw().e_tot == pytest.approx(mc.rsbw().e_tot, abs=1e-8)
+    for mean, cas, solver in (
+        (mf, (4, 4), fci.SCI(mf.mol).set(nroots=2)),
+        (mean_field(OXYGEN, spin=2), (2, (1, 1)), fci.selected_ci_spin0.SCI()),
+    ):
+        mc = mcscf.CASCI(mean, *cas).run(fcisolver=solver)
+        assert sorted(mc.rsbw().e_cas) == pytest.approx(np.atleast_1d(mc.e_tot), abs=1e-5)

@@ -1,0 +1,115 @@
+"""Rebuild `mc`'s CAS problem, and refuse it unless that gives `mc`'s energy."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
+from pyscf_rsbw.integrals.base import Integrals
+from pyscf_rsbw.memory import Scratch
+from pyscf_rsbw.reference import targets
+from pyscf_rsbw.reference.host import Held, Host
+from pyscf_rsbw.reference.spectrum import spectrum
+from pyscf_rsbw.reference.symmetry import Symmetry
+
+ENERGY_TOLERANCE = 1e-6
+"""How closely our integrals must rebuild `mc`'s energy."""
+EIGENSTATE_TOLERANCE = 1e-4
+"""How far the energy of a CI vector may lie from that of the root it stands for."""
+SOLVENT_TOLERANCE = 1e-4
+"""A solvent's field is updated once more after `mc`'s last energy."""
+APPROXIMATE_TOLERANCE = 1e-2
+"""How far above the exact CAS energy that of DMRG or selected CI may lie."""
+
+
+class CAS:
+    """The CAS problem under one guess at the integrals that `mc` used."""
+
+    def __init__(
+        self, host: Host, mean_field: Integrals, integrals: Integrals, scratch: Scratch
+    ) -> None:
+        self.host, self.mean_field, self.integrals = host, mean_field, integrals
+        mo, core = host.mo_coeff, slice(host.ncore)
+        active = slice(host.ncore, host.ncore + host.ncas)
+        identity = np.eye(active.stop)
+        hcore = fock = mo.T @ host.hcore @ mo
+        if host.ncore:
+            fock = hcore + mo.T @ mean_field.potential(np.sqrt(2) * identity[:, core]) @ mo
+        self.core_fock, self.e_core = fock, host.e_nuc + (hcore + fock).diagonal()[core].sum()
+        self.hamiltonian = ActiveHamiltonian(
+            fock[active, active], integrals.active(identity[:, active])
+        )
+        if not (np.isfinite(fock).all() and np.isfinite(self.hamiltonian.eri).all()):
+            raise ValueError(
+                "The two-electron integrals hold NaN or infinite values. Check mf._eri."
+            )
+        self.symmetry = Symmetry(host.mol, mo[:, active], host.overlap)
+        self.ladders = spectrum(host.nelec, self.hamiltonian, self.symmetry, scratch)
+        if host.solvent is not None:
+            held = targets.identify(host.states, self.ladders)
+            self.e_core += host.solvent_shift(targets.densities(self.ladders, held))
+        self.error = self.match()[1]
+
+    def match(self) -> tuple[list[targets.Root], float]:
+        """The roots that `mc` holds, and its energy less the rebuilt one."""
+        host = self.host
+        first = self._compare(host.states)
+        if (
+            abs(first[1]) < ENERGY_TOLERANCE
+            or not host.exact_solver
+            or host.states[0].vector is not None
+        ):
+            return first
+        # Restored from a checkpoint, which says neither the irrep nor what kind of state it was.
+        wanted = host.energies - self.e_core
+        found = [targets.by_energy(self.ladders, energy, ENERGY_TOLERANCE) for energy in wanted]
+        if host.weights is None and None not in found:
+            return [root for root in found if root], 0.0
+        for irrep in self.symmetry.irreps:
+            other = self._compare([replace(state, irrep=irrep) for state in host.states])
+            if abs(other[1]) < ENERGY_TOLERANCE:
+                return other
+        return first
+
+    def _compare(self, states: list[Held]) -> tuple[list[targets.Root], float]:
+        host = self.host
+        held = targets.identify(states, self.ladders)
+        energies = np.array([targets.energy(self.ladders, root) for root in held])
+        for k, state in enumerate(states):
+            if state.vector is not None:
+                product = self.hamiltonian.apply(state.sector, state.vector[:, None])[:, 0]
+                if abs(state.vector @ product - energies[k]) > EIGENSTATE_TOLERANCE:
+                    host.doubt(
+                        "A CI vector of mc is far from any CAS eigenstate, so the most similar one "
+                        "was taken. Converge mc.fcisolver, or give it more roots."
+                    )
+                energies[k] = state.vector @ product + state.penalty
+        if host.weights is not None and len(host.weights) == len(energies):
+            energies = np.array([np.dot(host.weights, energies)])
+        wanted = host.energies - self.e_core
+        return held, max(wanted - energies, key=abs) if energies.shape == wanted.shape else np.inf
+
+
+def matching_cas(host: Host, scratch: Scratch) -> CAS:
+    """The guard against a Hamiltonian that we do not know."""
+    tolerance = ENERGY_TOLERANCE if host.solvent is None else SOLVENT_TOLERANCE
+    tried, doubts = [], list(host.doubts)
+    for mean_field, integrals in host.sources(scratch):
+        host.doubts[:] = doubts
+        tried.append(CAS(host, mean_field, integrals, scratch))
+        if abs(tried[-1].error) < tolerance:
+            return tried[-1]
+    for cas in tried:
+        if not host.exact_solver and 0 < cas.error < APPROXIMATE_TOLERANCE:
+            if cas.error > 1e-4:
+                host.doubt(
+                    f"Solving the CAS exactly lowered mc's energy by {cas.error:.1e} Eh, so mc's "
+                    "orbitals suit another state. Tighten mc's solver."
+                )
+            return cas
+    raise ValueError(
+        "The CAS energy rebuilt from mc's orbitals and integrals misses mc.e_tot by "
+        f"{min(abs(cas.error) for cas in tried):.1e} Eh. If mc's orbitals, states or molecule "
+        "changed after it ran, or it was restored without its state average, set it up as before "
+        "and run it again. Otherwise its energy holds a term that RSBW does not support."
+    )
