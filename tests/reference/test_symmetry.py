@@ -108,10 +108,14 @@ def test_a_high_root_keeps_its_identity_in_the_iterative_solver(
 ):
     mc = mcscf.CASCI(mean_field(atom, symmetry=group), *cas).fix_spin_(shift=0.5, ss=0)
     mc.run(wfnsym=irrep)
+    monkeypatch.setattr(spectrum, "DENSE_SIZE", 1000)
+    dense = mc.rsbw(frozen=2)
     monkeypatch.setattr(spectrum, "DENSE_SIZE", 0)
     pt = mc.rsbw(frozen=2)
     assert pt.irreps == [irrep]
-    assert pt.e_cas[0] == pytest.approx(mc.e_tot, abs=1e-7)
+    assert pt.e_tot == pytest.approx(dense.e_tot, abs=1e-8)
+    # PySCF's own vector holds 1 % of a root that lies 1e-4 Eh below.
+    assert pt.e_cas[0] == pytest.approx(mc.e_tot, abs=1e-5)
 
 
 @pytest.mark.parametrize("options", [{"mixing": "exact"}, {"order": "all"}], ids=str)
