@@ -61,7 +61,7 @@ class Calculation:
         nmodel = sector.multiplets if options.pspace == "cas" else 1
         self._reserve([(sector, nmodel, min(options.nstates or 1, sector.size))])
         scratch.budget /= 2
-        self.reference = build_reference(host, options, with_df, scratch, self._reserve)
+        self.reference = build_reference(host, options, with_df, scratch, log, self._reserve)
         log.step("found the targets, the canonical orbitals and their integrals")
         self.targets = self._second_order()
 

@@ -3,7 +3,7 @@
 from time import perf_counter
 from typing import Any
 
-PATIENCE = 5.0
+PATIENCE = 10.0
 """Seconds of silence after which a step is reported at the default `verbose`."""
 
 

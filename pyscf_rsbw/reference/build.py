@@ -11,6 +11,7 @@ from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
 from pyscf_rsbw.integrals.base import Integrals
 from pyscf_rsbw.integrals.fitted import FittedIntegrals
 from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.log import Log
 from pyscf_rsbw.memory import Scratch
 from pyscf_rsbw.options import Options
 from pyscf_rsbw.reference import targets
@@ -53,6 +54,7 @@ def build_reference(
     options: Options,
     with_df: Any,
     scratch: Scratch,
+    log: Log,
     announce: Callable[[list[Shape]], None],
 ) -> Reference:
     """`with_df`, if given, fits the correlation part alone.
@@ -60,7 +62,7 @@ def build_reference(
     `announce` learns the size of the problem before the integrals are transformed.
     """
     frozen = frozen_orbitals(options.frozen, host)
-    cas = matching_cas(host, scratch)
+    cas = matching_cas(host, scratch, log)
     choice = _settled_choice(cas, options)
     announce([(cas.ladders[s].sector, len(c.model), len(c.reported)) for s, c in choice.items()])
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
 from pyscf_rsbw.integrals.base import Integrals
+from pyscf_rsbw.log import Log
 from pyscf_rsbw.memory import Scratch
 from pyscf_rsbw.reference import targets
 from pyscf_rsbw.reference.host import Held, Host
@@ -26,7 +27,7 @@ class CAS:
     """The CAS problem under one guess at the integrals that `mc` used."""
 
     def __init__(
-        self, host: Host, mean_field: Integrals, integrals: Integrals, scratch: Scratch
+        self, host: Host, mean_field: Integrals, integrals: Integrals, scratch: Scratch, log: Log
     ) -> None:
         self.host, self.mean_field, self.integrals = host, mean_field, integrals
         mo, core = host.mo_coeff, slice(host.ncore)
@@ -44,7 +45,7 @@ class CAS:
                 "The two-electron integrals hold NaN or infinite values. Check mf._eri."
             )
         self.symmetry = Symmetry(host.mol, mo[:, active], host.overlap)
-        self.ladders = spectrum(host.nelec, self.hamiltonian, self.symmetry, scratch)
+        self.ladders = spectrum(host.nelec, self.hamiltonian, self.symmetry, scratch, log)
         if host.solvent is not None:
             held = targets.identify(host.states, self.ladders)
             self.e_core += host.solvent_shift(targets.densities(self.ladders, held))
@@ -90,13 +91,13 @@ class CAS:
         return held, max(wanted - energies, key=abs) if energies.shape == wanted.shape else np.inf
 
 
-def matching_cas(host: Host, scratch: Scratch) -> CAS:
+def matching_cas(host: Host, scratch: Scratch, log: Log) -> CAS:
     """The guard against a Hamiltonian that we do not know."""
     tolerance = ENERGY_TOLERANCE if host.solvent is None else SOLVENT_TOLERANCE
     tried, doubts = [], list(host.doubts)
     for mean_field, integrals in host.sources(scratch):
         host.doubts[:] = doubts
-        tried.append(CAS(host, mean_field, integrals, scratch))
+        tried.append(CAS(host, mean_field, integrals, scratch, log))
         if abs(tried[-1].error) < tolerance:
             return tried[-1]
     for cas in tried:

@@ -11,6 +11,7 @@ from pyscf_rsbw.active.csf import CSFBasis
 from pyscf_rsbw.active.determinants import Sector
 from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
 from pyscf_rsbw.linalg import Array, clusters, eigh_resolved
+from pyscf_rsbw.log import Log
 from pyscf_rsbw.memory import MB, Scratch
 from pyscf_rsbw.reference.symmetry import Symmetry
 
@@ -30,6 +31,7 @@ class Ladder:
     hamiltonian: ActiveHamiltonian
     symmetry: Symmetry
     scratch: Scratch
+    log: Log
 
     def __post_init__(self) -> None:
         self.size = self.sector.multiplets
@@ -162,6 +164,7 @@ class Ladder:
             max_cycle=2000,
             max_space=24,
             max_memory=max(self.scratch.available / MB, 64),
+            callback=lambda _: self.log.step(f"CAS roots with 2S = {self.sector.spin}"),
             verbose=0,
         )
         if not np.all(converged):
@@ -173,8 +176,8 @@ class Ladder:
 
 
 def spectrum(
-    nelec: int, hamiltonian: ActiveHamiltonian, symmetry: Symmetry, scratch: Scratch
+    nelec: int, hamiltonian: ActiveHamiltonian, symmetry: Symmetry, scratch: Scratch, log: Log
 ) -> dict[int, Ladder]:
     """A ladder for every spin that the CAS has."""
     sectors = (Sector(len(hamiltonian.h1), nelec, spin) for spin in range(nelec % 2, nelec + 1, 2))
-    return {s.spin: Ladder(s, hamiltonian, symmetry, scratch) for s in sectors if s.multiplets}
+    return {s.spin: Ladder(s, hamiltonian, symmetry, scratch, log) for s in sectors if s.multiplets}
