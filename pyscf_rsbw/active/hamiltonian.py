@@ -1,13 +1,40 @@
 """The Hamiltonian of the active electrons in the field of the core."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
-from pyscf import ao2mo, lib
+from pyscf import ao2mo
 from pyscf.fci import cistring, direct_spin1
+from scipy import sparse
 
 from pyscf_rsbw.active.determinants import Sector
-from pyscf_rsbw.linalg import Array
+from pyscf_rsbw.linalg import Array, slices
+
+CACHE = 500_000
+"""Elements in the intermediate of one alpha string."""
+DENSE_STRINGS = 1000
+"""Up to this many strings, a matrix over them is small whatever the size of a CI vector."""
+
+
+class _OneSpin:
+    """The replacements E_P among the strings of one spin. P is a pair t >= u, taken both ways."""
+
+    def __init__(self, eri: Array, norb: int, count: int) -> None:
+        links = cistring.gen_linkstr_index_trilidx(range(norb), count)
+        # Each is [string, replacement].
+        self.pairs, self.targets, self.signs = (links[..., k].astype(int) for k in (0, 2, 3))
+        size, rows = len(links), np.indices(self.pairs.shape)[0].ravel()
+        columns = (self.pairs * size + self.targets).ravel()
+        self.replacements = sparse.csr_matrix(
+            (self.signs.ravel().astype(float), (rows, columns)), shape=(size, len(eri) * size)
+        )
+        self.hamiltonian = np.zeros((size, size))
+        for row, pairs, targets, signs in zip(
+            self.hamiltonian, self.pairs, self.targets, self.signs, strict=True
+        ):
+            values = eri[pairs[:, None], self.pairs[targets]] * self.signs[targets] * signs[:, None]
+            row[:] = np.bincount(self.targets[targets].ravel(), values.ravel(), size)
 
 
 @dataclass(frozen=True)
@@ -16,24 +43,55 @@ class ActiveHamiltonian:
 
     h1: Array
     eri: Array
+    _spins: dict[int, _OneSpin] = field(default_factory=dict, init=False, repr=False)
 
     def rotated(self, u: Array) -> "ActiveHamiltonian":
         eri = np.einsum("pqrs,pt,qu,rv,sw->tuvw", self.eri, u, u, u, u, optimize=True)
         return ActiveHamiltonian(u.T @ self.h1 @ u, np.ascontiguousarray(eri))
 
-    def apply(self, sector: Sector, vectors: Array) -> Array:
-        products = np.zeros(vectors.shape[::-1])
-        if sector.nelec == 0:
-            return products.T
-        norb, electrons = sector.norb, sector.electrons
-        absorbed = direct_spin1.absorb_h1e(self.h1, self.eri, norb, electrons, 0.5)
-        absorbed = ao2mo.restore(4, absorbed, norb)
-        links = [cistring.gen_linkstr_index_trilidx(range(norb), n) for n in electrons]
-        with lib.with_omp_threads(1 if sector.size < 10_000 else None):
-            for product, vector in zip(products, vectors.T, strict=True):
-                ci = np.ascontiguousarray(vector)
-                product[:] = direct_spin1.contract_2e(absorbed, ci, norb, electrons, links).ravel()
-        return products.T
-
     def diagonal(self, sector: Sector) -> Array:
         return direct_spin1.make_hdiag(self.h1, self.eri, sector.norb, sector.electrons).ravel()
+
+    def apply(self, sector: Sector, vectors: Array) -> Array:
+        """H times [determinant, k]."""
+        if max(sector.shape) > max(DENSE_STRINGS, 2 * min(sector.shape)):
+            return self._apply_high_spin(sector, vectors)
+        products = np.empty(vectors.shape)
+        for part in slices(vectors.shape[1], CACHE / len(self._packed) / sector.shape[1]):
+            products[:, part] = self._apply_by_spin(sector, np.ascontiguousarray(vectors[:, part]))
+        return products
+
+    @cached_property
+    def _packed(self) -> Array:
+        return ao2mo.restore(4, self.eri, len(self.h1))
+
+    def _one_spin(self, count: int) -> _OneSpin:
+        if count not in self._spins:
+            norb = len(self.h1)
+            absorbed = direct_spin1.absorb_h1e(self.h1, self.eri, norb, (count, 0), 0.5)
+            self._spins[count] = _OneSpin(ao2mo.restore(4, absorbed, norb), norb, count)
+        return self._spins[count]
+
+    def _apply_by_spin(self, sector: Sector, vectors: Array) -> Array:
+        """H = H_alpha + H_beta + sum (P|Q) E_P(alpha) E_Q(beta), with the first two stored."""
+        alpha, beta = map(self._one_spin, sector.electrons)
+        c, width = vectors.reshape(sector.shape[0], -1), vectors.shape[1]
+        products = (alpha.hamiltonian @ c).reshape(*sector.shape, width)
+        products += np.tensordot(c.reshape(products.shape), beta.hamiltonian, (1, 0)).swapaxes(1, 2)
+        for row, pairs, targets, signs in zip(
+            products, alpha.pairs, alpha.targets, alpha.signs, strict=True
+        ):
+            half = self._packed[pairs].T * signs @ c[targets]
+            row += beta.replacements @ half.reshape(-1, width)
+        return products.reshape(-1, width)
+
+    def _apply_high_spin(self, sector: Sector, vectors: Array) -> Array:
+        """Here a matrix over the strings of one spin would outgrow the vectors."""
+        norb, electrons = sector.norb, sector.electrons
+        absorbed = direct_spin1.absorb_h1e(self.h1, self.eri, norb, electrons, 0.5)
+        links = [cistring.gen_linkstr_index_trilidx(range(norb), n) for n in electrons]
+        products = np.empty(vectors.shape)
+        for k, vector in enumerate(vectors.T):
+            ci = np.ascontiguousarray(vector)
+            products[:, k] = direct_spin1.contract_2e(absorbed, ci, norb, electrons, links).ravel()
+        return products

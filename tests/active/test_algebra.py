@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from pyscf import fci
+from pyscf import ao2mo, fci
 
 from pyscf_rsbw.active.csf import CSFBasis
 from pyscf_rsbw.active.determinants import Sector, step
+from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
 
 SECTORS = [Sector(4, 4, 0), Sector(5, 4, 2), Sector(5, 5, 1), Sector(4, 3, 3), Sector(3, 6, 0)]
 
@@ -43,3 +44,15 @@ def test_orbital_rotation(sector):
     vector = random_state(sector)
     expected = fci.addons.transform_ci(vector.reshape(sector.shape), sector.electrons, u)
     assert sector.transform(vector, u).ravel() == pytest.approx(expected.ravel())
+
+
+@pytest.mark.parametrize("sector", [*SECTORS, Sector(2, 1, 1), Sector(8, 8, 2), Sector(14, 5, 5)])
+def test_the_hamiltonian_is_that_of_pyscf(sector):
+    rng, norb = np.random.default_rng(1), sector.norb
+    h1, eri = (rng.normal(size=(n, n)) for n in (norb, norb * (norb + 1) // 2))
+    h1, eri = h1 + h1.T, ao2mo.restore(1, eri + eri.T, norb)
+    vectors = rng.normal(size=(3, sector.size))
+    absorbed = fci.direct_nosym.absorb_h1e(h1, eri, norb, sector.electrons, 0.5)
+    expected = [fci.direct_nosym.contract_2e(absorbed, v, norb, sector.electrons) for v in vectors]
+    products = ActiveHamiltonian(h1, eri).apply(sector, vectors.T)
+    assert products.T == pytest.approx(np.reshape(expected, vectors.shape))
