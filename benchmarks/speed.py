@@ -27,12 +27,11 @@ from pyscf_rsbw.qspace.hamiltonian import Hamiltonian
 @dataclass
 class Measurement:
     seconds: float
-    peak: float  # MB
     value: object
 
 
 def measure(name, function, repeats=1):
-    """The best time, and the peak resident memory of the process."""
+    """Print the best time, and the peak resident memory of the process."""
     done = threading.Event()
     samples, times = [lib.current_memory()[0]], []
 
@@ -47,7 +46,7 @@ def measure(name, function, repeats=1):
         times.append(time.perf_counter() - start)
     done.set()
     print(f"  {name:34}{min(times):9.2f} s{max(samples):8.0f} MB", flush=True)
-    return Measurement(min(times), max(samples), value)
+    return Measurement(min(times), value)
 
 
 def ratio(name, value):
@@ -68,22 +67,21 @@ def timed(function, calls):
 
 def second_order(mc, repeats):
     """The BW step alone is timed too: what iterating adds is below the noise of a whole run."""
-    runs, steps = {}, {}
-    for iterate in (True, False):
-        calls = []
-        with patch.object(calculation, "second_order", timed(calculation.second_order, calls)):
-            runs[iterate] = measure(
-                f"RSBW, iterate={iterate}",
-                lambda iterate=iterate: mc.rsbw(nstates=2, iterate=iterate),
-                repeats,
-            )
-        steps[iterate] = np.reshape([seconds for seconds, _ in calls], (repeats, -1)).sum(1).min()
-    ratio("iterating adds, whole run / %", 100 * (runs[True].seconds / runs[False].seconds - 1))
-    ratio("iterating adds, BW step / %", 100 * (steps[True] - steps[False]) / runs[False].seconds)
+    ours = measure("RSBW", lambda: mc.rsbw(nstates=2), repeats)
+    # In turns, so that a drift in the machine's speed hits both alike: [repeat, iterate, part].
+    times = np.zeros((repeats, 2, 2))
+    for repeat, iterate in np.ndindex(repeats, 2):
+        runs, steps = [], []
+        with patch.object(calculation, "second_order", timed(calculation.second_order, steps)):
+            timed(mc.rsbw, runs)(nstates=2, iterate=bool(iterate))
+        times[repeat, iterate] = runs[0][0], sum(seconds for seconds, _ in steps)
+    plain, iterated = times.min(axis=0)
+    for part, added in zip(("whole run", "BW step"), iterated - plain, strict=True):
+        ratio(f"iterating adds, {part} / %", 100 * added / plain[0])
     states = [lowest_state(mc, spin) for spin in (0, 2)]
     peer = measure("NEVPT2, both states", lambda: [nevpt2(state) for state in states])
-    ratio("NEVPT2 / RSBW", peer.seconds / runs[True].seconds)
-    return runs[True], states
+    ratio("NEVPT2 / RSBW", peer.seconds / ours.seconds)
+    return ours, states
 
 
 def benzene():
@@ -98,12 +96,12 @@ def benzene():
 
 def copper():
     """Cu2Cl6, def2-TZVP, CAS(2,2)"""
-    second_order(copper_chloride("def2-tzvp"), 2)
+    second_order(copper_chloride("def2-tzvp"), 3)
 
 
 def naphthalene():
     """Naphthalene, cc-pVDZ, pi CAS(10,10)"""
-    second_order(pi_cas(2, "cc-pvdz"), 1)
+    second_order(pi_cas(2, "cc-pvdz"), 2)
 
 
 def product():
