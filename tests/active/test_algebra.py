@@ -55,4 +55,4 @@ def test_the_hamiltonian_is_that_of_pyscf(sector):
     absorbed = fci.direct_nosym.absorb_h1e(h1, eri, norb, sector.electrons, 0.5)
     expected = [fci.direct_nosym.contract_2e(absorbed, v, norb, sector.electrons) for v in vectors]
     products = ActiveHamiltonian(h1, eri).apply(sector, vectors.T)
-    assert products.T == pytest.approx(np.reshape(expected, vectors.shape))
+    assert products == pytest.approx(np.reshape(expected, vectors.shape).T)
