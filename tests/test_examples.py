@@ -61,6 +61,7 @@ def test_spin_one_dimer(run):
     assert pt.lande_deviation() == pytest.approx(abs(singles - pt.exchange_coupling()).max())
 
 
+@pytest.mark.slow
 def test_optimise_state(run):
     best = run("optimise_state")["best"]
     assert best.success and abs(best.jac).max() < 1e-3 and 1.15 < best.x[0] < 1.25

@@ -84,6 +84,8 @@ def test_a_copy_moves_on_its_own():
     assert twin.kernel() == pytest.approx(start)
 
 
+# A pi to pi* amplitude sits at the warning's threshold, on either side as the pi pair is rotated.
+@pytest.mark.filterwarnings("ignore::pyscf_rsbw.IntruderWarning")
 def test_half_of_a_degenerate_level_is_not_lost():
     mc = mcscf.CASSCF(mean_field("O 0 0 0; O 0 0 1.2", spin=2), 2, 2).run()
     scanner = RSBW(mc, nstates=2, frozen=2).as_scanner()
