@@ -24,7 +24,7 @@ RESULTS = Path(__file__).resolve().parents[1] / "data" / "speed" / "couplings.js
 
 
 def compute(name, orbitals, qspace, cutoff, conv_tol):
-    mc = dimers.ORBITALS[orbitals](dimers.reference(name, max_memory=14000))
+    mc = dimers.ORBITALS[orbitals](dimers.reference(name, max_memory=17000))
     options = {**dimers.RECIPE, "qspace": qspace, "cutoff": cutoff, "conv_tol": conv_tol}
     start = time.process_time()
     pt = mc.rsbw(spin="magnetic", frozen="auto", chkfile=None, verbose=3, **options)

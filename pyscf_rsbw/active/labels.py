@@ -4,8 +4,9 @@ A label is a bit string, and a product of orbitals has the exclusive or of their
 found with or without `mol.symmetry`, and cannot claim a symmetry that the Hamiltonian lacks.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -42,6 +43,11 @@ def determinant_labels(sector: Sector, labels: Array) -> Array:
         for n in sector.electrons
     )
     return (alpha[:, None] ^ beta).ravel()
+
+
+def product_labels(factors: Sequence[Array]) -> Array:
+    """The labels of several indices that are flattened into one."""
+    return reduce(np.bitwise_xor.outer, factors, np.zeros(1, int)).ravel()
 
 
 def groups(labels: Array) -> Iterator[tuple[int, Array]]:

@@ -128,7 +128,8 @@ def _start(
     dtype: type = np.float32 if single else float
     indices = [space.state.index for space in own] if long else None
     hamiltonian = Hamiltonian(reference, layouts, job.scratch, dtype, job.log.step, indices)
-    length = sum(len(space.e0) for space in own)
+    allowed = [hamiltonian.allowed(k) for k in range(len(own))]
+    length = sum(len(s.e0 if a is None else a) for s, a in zip(own, allowed, strict=True))
     job.log.note(
         f"expect about {hamiltonian.cost * seconds_each(dtype):.1f} s for each iteration and "
         f"{job.scratch.expected:.0f} MB of memory"
@@ -144,6 +145,7 @@ def _start(
             spacings[k],
             target.solutions[2].energy,
             hamiltonian.inner(k) if long else None,
+            allowed[k],
         )
         for k, target in enumerate(targets)
     ]

@@ -5,7 +5,7 @@ A solver is a generator: it yields a vector and is sent H times that vector. Tha
 """
 
 from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -48,6 +48,16 @@ class Space:
         """What a 2h2p class outside Q adds to the energy."""
         doubles = self.state.doubles
         return doubles.e22 if doubles.treatment == "constant" else 0.0
+
+    def restricted(self, positions: Array) -> "Space":
+        """To some ascending positions, which include all of P."""
+        classes = {
+            label: slice(*np.searchsorted(positions, [part.start, part.stop]).tolist())
+            for label, part in self.classes.items()
+        }
+        return replace(
+            self, e0=self.e0[positions], diagonal=self.diagonal[positions], classes=classes
+        )
 
     def unit(self, index: int) -> Array:
         vector = np.zeros(len(self.e0))

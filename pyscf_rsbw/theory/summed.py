@@ -41,7 +41,7 @@ class Inner(NamedTuple):
 
 @dataclass
 class Track:
-    """One state's search. The solver keeps the fields after `inner` up to date."""
+    """One state's search. The solver keeps the fields after `allowed` up to date."""
 
     space: Space
     w: Array
@@ -49,6 +49,7 @@ class Track:
     spacing: float = 1.0  # distance to the nearest state outside P
     e_second: float | None = None  # with it, the search starts by way of third order
     inner: Inner | None = None
+    allowed: Array | None = None  # the positions that symmetry allows, which include all of P
     third: Solution | None = None
     vector: Array | None = None  # the latest normalised psi; a guess if set beforehand
     energy: float = np.nan
@@ -83,7 +84,7 @@ def summed(
     for _ in tracks:
         for k in pending & displaced:
             tracks[k].vector = None
-        solvers = {k: _davidson(tracks[k], iteration, store) for k in sorted(pending)}
+        solvers = {k: _within_symmetry(tracks[k], iteration, store) for k in sorted(pending)}
         solutions.update(run_together(solvers, multiply, after_round))
         pending = set()
         for pair in combinations(range(len(tracks)), 2):
@@ -159,6 +160,47 @@ def _through_shifts(subspace: Subspace, y: Array, correction: Array) -> float:
     rest = max(1 - norms[subspace.follows].sum(), ZERO)
     of_s = (1 - y[0] ** 2 / rest) * changes[subspace.apart].sum()
     return float(abs(of_s + norms @ subspace.lagging @ changes / rest))
+
+
+def _within_symmetry(
+    track: Track, iteration: Iteration, store: Callable[[Array], Stored]
+) -> Solver[Solution]:
+    """`_davidson` on vectors that leave out what symmetry forbids."""
+    if (allowed := track.allowed) is None:
+        return (yield from _davidson(track, iteration, store))
+
+    def whole(vector: Array, size: int = len(track.w)) -> Array:
+        padded = np.zeros(size)
+        padded[allowed[: len(vector)]] = vector
+        return padded
+
+    short = replace(
+        track,
+        space=track.space.restricted(allowed),
+        w=track.w[allowed],
+        vector=None if track.vector is None else track.vector[allowed],
+        taken=[vector[allowed] for vector in track.taken],
+    )
+    if (inner := track.inner) is not None:
+        own = allowed[allowed < inner.size]
+        short.inner = Inner(len(own), lambda vector: inner.multiply(whole(vector, inner.size))[own])
+
+    def report() -> None:
+        if short.cycle > track.cycle:
+            track.vector = whole(short.solution)
+        for name in ("third", "energy", "residual", "cycle", "passed_over", "shifts"):
+            setattr(track, name, getattr(short, name))
+
+    solver = _davidson(short, iteration, store)
+    try:
+        vector = next(solver)
+        while True:
+            report()
+            vector = solver.send((yield whole(vector))[allowed])
+    except StopIteration as stop:
+        report()
+        solution: Solution = stop.value
+    return solution
 
 
 def _davidson(

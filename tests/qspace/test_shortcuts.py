@@ -7,7 +7,7 @@ from pyscf import gto, mcscf
 from pyscf_rsbw.active import labels, search
 from pyscf_rsbw.qspace.basis import builder, elements
 from pyscf_rsbw.qspace.coupling import couplings, merging
-from pyscf_rsbw.qspace.product import arrangement, links
+from pyscf_rsbw.qspace.product import arrangement, block_builder, blocks, links
 from pyscf_rsbw.reference import spectrum
 from pyscf_rsbw.run import higher_orders
 from tests.systems import mean_field
@@ -122,6 +122,23 @@ def folded_and_plain(monkeypatch, mc, **options):
 )
 def test_spectators_of_different_irreps_share_columns(fitted, monkeypatch, options):
     assert folded_and_plain(monkeypatch, fitted, **options) < 0.5
+
+
+def only_blocks(monkeypatch, form):
+    """Make one form of link by blocks the cheapest for every term."""
+    builder = block_builder.BlockBuilder
+    monkeypatch.setattr(builder, "making", lambda *_: 0.0)
+    monkeypatch.setattr(builder, "together", lambda *_: (-1e30 if form == "matrix" else 1e30, 0.0))
+    monkeypatch.setattr(builder, "orders", lambda *_: {form == "integrals first": -1e20})
+    monkeypatch.setattr(blocks, "CACHE", 100)
+    return spy(monkeypatch, builder, "matrix" if form == "matrix" else "link")
+
+
+@pytest.mark.parametrize("form", ["matrix", "integrals first", "gamma first"])
+def test_links_by_blocks_of_symmetry(fitted, monkeypatch, form):
+    found = only_blocks(monkeypatch, form)
+    folded_and_plain(monkeypatch, fitted, order="all", nstates=2)
+    assert len(found) > 40
 
 
 @pytest.mark.slow

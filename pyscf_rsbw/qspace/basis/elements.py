@@ -3,21 +3,31 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from pyscf_rsbw.active.csf import CSFBasis
 from pyscf_rsbw.active.determinants import Sector, step
-from pyscf_rsbw.active.labels import determinant_labels, fold, groups
+from pyscf_rsbw.active.labels import determinant_labels, fold, groups, product_labels
 from pyscf_rsbw.active.spin import step_tensor
 from pyscf_rsbw.qspace.basis.spans import Span
-from pyscf_rsbw.support.linalg import Array
+from pyscf_rsbw.support.linalg import Array, slices
 
-LONG_PRODUCT = 2e8
+LONG_PRODUCT, PIECE = 2e8, 1_000_000
 Elements = list[tuple[Array, Array]]
 """<mu S' M'| string |nu S M> as a sum of W[M', spins.., M] * R[mu, orbitals.., nu]."""
+
+
+class Block(NamedTuple):
+    """R[rows, orbitals, columns], with the orbitals of all operators as one index."""
+
+    rows: Array
+    orbitals: Array
+    columns: Array
+    values: Array
 
 
 @dataclass(frozen=True)
@@ -67,37 +77,79 @@ _cached_paths = lru_cache(maxsize=512)(_paths)
 
 
 def explicit_elements(bra: Span, string: str, ket: Span, dtype: DTypeLike = float) -> Elements:
-    """Between any two spans. The string is split between them so as to keep the images small."""
+    """Between any two spans."""
+    if not _is_long(bra, string, ket):
+        return [
+            (_tensor(left, right), values)
+            for lefts, rights in _meetings(bra, string, ket)
+            for left in lefts
+            for right, values in zip(rights, _whole(bra, left, rights, ket), strict=True)
+        ]
+    norb, elements = bra.sector.norb, []
+    for tensor, blocks in element_blocks(bra, string, ket, dtype):
+        whole = np.zeros((bra.size, norb ** len(string), ket.size), dtype)
+        for block in blocks:
+            if block.values.shape == whole.shape:
+                whole = block.values
+            else:
+                whole[np.ix_(block.rows, block.orbitals, block.columns)] = block.values
+        elements.append((tensor, whole.reshape(bra.size, *[norb] * len(string), ket.size)))
+    return elements
+
+
+def element_blocks(
+    bra: Span, string: str, ket: Span, dtype: DTypeLike
+) -> Iterator[tuple[Array, Iterator[Block]]]:
+    """The same for spans with labels: each W, and the blocks of R that symmetry allows.
+
+    The images of the two sides meet in CSFs, and only those of one label.
+    """
+    for lefts, rights in _meetings(bra, string, ket):
+        csfs, width = CSFBasis(lefts[0].sector), bra.sector.norb ** len(rights[0].steps)
+        kets = [_images(ket, path, csfs, dtype, False) for path in rights]
+        for left in lefts:
+            bras = _images(bra, left, csfs, dtype, True)
+            for right, own in zip(rights, kets, strict=True):
+                yield _tensor(left, right), _overlaps(bras, own, width)
+
+
+def split_at(bra: Span, string: str, ket: Span) -> int:
+    """So many operators act on the bra, which keeps the images of both sides small."""
     norb = bra.sector.norb
-    split = min(
+    return min(
         range(len(string) + 1),
         key=lambda k: bra.size * norb**k + ket.size * norb ** (len(string) - k),
     )
+
+
+def _meetings(bra: Span, string: str, ket: Span) -> Iterator[tuple[list[Path], list[Path]]]:
+    """For each sector in which the two sides can meet, their paths to it."""
+    split = split_at(bra, string, ket)
     adjoint = string[:split][::-1].translate(str.maketrans("+-", "-+"))
-    product = _by_label if _is_long(bra, string, ket) else _whole
     lefts, rights = paths(bra.sector, adjoint), paths(ket.sector, string[split:])
-    elements: Elements = []
     for sector in dict.fromkeys(path.sector for path in lefts):
-        sides = [[path for path in side if path.sector == sector] for side in (lefts, rights)]
-        if sides[1]:
-            tensors = (np.tensordot(a.tensor.T, b.tensor, 1) for a in sides[0] for b in sides[1])
-            elements += zip(tensors, product(bra, sides[0], sides[1], ket, dtype), strict=True)
-    return elements
+        if own := [path for path in rights if path.sector == sector]:
+            yield [path for path in lefts if path.sector == sector], own
+
+
+def _tensor(left: Path, right: Path) -> Array:
+    return np.tensordot(left.tensor.T, right.tensor, 1)
 
 
 def elements_cost(bra: Span, string: str, ket: Span) -> float:
     """The multiplications in `explicit_elements`."""
-    routes = sum(path == bra.sector for path in _ends(ket.sector, string))
+    routes = route_count(bra, string, ket)
     size = bra.size * ket.size * bra.sector.norb ** len(string)
     count = len(set(ket.labels[1])) if _is_long(bra, string, ket) and ket.labels else 1
     return routes * size * (bra.sector.multiplets / count**2 + 100)
 
 
-def _ends(sector: Sector, string: str) -> list[Sector]:
-    found = [sector]
+def route_count(bra: Span, string: str, ket: Span) -> int:
+    """The ways in which the string can lead from the ket's spin to the bra's."""
+    found = [ket.sector]
     for op in reversed(string):
         found = [new for old in found for new in old.neighbours(op)]
-    return found
+    return found.count(bra.sector)
 
 
 def _is_long(bra: Span, string: str, ket: Span) -> bool:
@@ -105,47 +157,51 @@ def _is_long(bra: Span, string: str, ket: Span) -> bool:
     return size > LONG_PRODUCT and bra.labels is not None and ket.labels is not None
 
 
-def _whole(
-    bra: Span, lefts: list[Path], rights: list[Path], ket: Span, _: DTypeLike
-) -> Iterator[Array]:
-    for left in lefts:
-        images, split = left.apply(bra.vectors), len(left.steps)
-        for right in rights:
-            r = np.tensordot(images, right.apply(ket.vectors), (0, 0))
-            yield r.transpose(*range(split, -1, -1), *range(split + 1, r.ndim))
+def _whole(bra: Span, left: Path, rights: list[Path], ket: Span) -> Iterator[Array]:
+    images, split = left.apply(bra.vectors), len(left.steps)
+    for right in rights:
+        r = np.tensordot(images, right.apply(ket.vectors), (0, 0))
+        yield r.transpose(*range(split, -1, -1), *range(split + 1, r.ndim))
 
 
-def _by_label(
-    bra: Span, lefts: list[Path], rights: list[Path], ket: Span, dtype: DTypeLike
-) -> Iterator[Array]:
-    """The images meet in CSFs, and only those of one label."""
-    csfs, norb = CSFBasis(lefts[0].sector), bra.sector.norb
-    kets = [_images(ket, path, csfs, dtype, False) for path in rights]
-    shape = bra.size * norb ** len(lefts[0].steps), ket.size * norb ** len(rights[0].steps)
-    for left in lefts:
-        bras = _images(bra, left, csfs, dtype, True)
-        for own in kets:
-            r = np.zeros(shape, dtype)
-            for label in bras.keys() & own.keys():
-                (rows, first), (columns, second) = bras[label], own[label]
-                if (len(rows), len(columns)) == shape:
-                    np.matmul(first.T, second, out=r)
-                else:
-                    r[rows[:, None], columns] = first.T @ second
-            yield r.reshape(bra.size, *[norb] * (len(left.steps) + len(rights[0].steps)), -1)
+class _Images(NamedTuple):
+    """Of the functions with one label, under the operators' orbitals with one label."""
+
+    functions: Array
+    orbitals: Array
+    values: Array  # [CSF, (function, orbitals)] for the bra, and the other way for the ket
 
 
 def _images(
-    span: Span, path: Path, csfs: CSFBasis, dtype: DTypeLike, reverse: bool
-) -> dict[int, tuple[Array, Array]]:
-    """By label, which of [orbitals.., mu] have it, and their images over its CSFs."""
+    span: Span, path: Path, csfs: CSFBasis, dtype: DTypeLike, of_bra: bool
+) -> dict[int, list[_Images]]:
+    """By the label of their CSFs."""
     assert span.labels is not None
     (orbitals, labels), (values, columns) = span.labels, fold(span.vectors, span.labels[1])
-    images = path.apply(values)
-    places = np.arange(images[0].size).reshape(images.shape[1:])[..., columns]
-    for _ in path.steps:
-        labels = np.bitwise_xor.outer(orbitals, labels)
-    places, labels = (array.T.ravel() if reverse else array.ravel() for array in (places, labels))
-    images = csfs.project(images.reshape(len(images), -1)).astype(dtype, copy=False)
-    own = csfs.shared(determinant_labels(path.sector, orbitals))
-    return {k: (m, images[own == k].take(places[m], axis=1)) for k, m in groups(labels)}
+    by_orbitals = product_labels([orbitals] * len(path.steps))
+    # The bra's operators act in the order of the string, so their axes come out reversed.
+    places = np.arange(len(by_orbitals)).reshape([len(orbitals)] * len(path.steps))
+    places = (places.T if of_bra else places).ravel()
+    images = np.empty((csfs.size, len(places), values.shape[1]), dtype)
+    for part in slices(values.shape[1], max(PIECE / path.sector.size / len(places), 4)):
+        own = path.apply(values[:, part]).reshape(path.sector.size, -1)
+        images[..., part] = csfs.project(own).reshape(csfs.size, len(places), -1)
+    found: dict[int, list[_Images]] = {}
+    for label, rows in groups(csfs.shared(determinant_labels(path.sector, orbitals))):
+        own = images[rows].reshape(len(rows), -1)
+        for other, functions in groups(labels):
+            if (chosen := np.flatnonzero(by_orbitals == label ^ other)).size:
+                flat = places[chosen, None] * values.shape[1] + columns[functions]
+                taken = own.take((flat.T if of_bra else flat).ravel(), axis=1)
+                found.setdefault(label, []).append(_Images(functions, chosen, taken))
+    return found
+
+
+def _overlaps(
+    bras: dict[int, list[_Images]], kets: dict[int, list[_Images]], width: int
+) -> Iterator[Block]:
+    for label in bras.keys() & kets.keys():
+        for bra, ket in product(bras[label], kets[label]):
+            orbitals = (bra.orbitals[:, None] * width + ket.orbitals).ravel()
+            values = (bra.values.T @ ket.values).reshape(len(bra.functions), len(orbitals), -1)
+            yield Block(bra.functions, orbitals, ket.functions, values)

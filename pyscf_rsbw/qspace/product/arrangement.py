@@ -5,19 +5,14 @@ different irreps can then share a column, because H never takes one's amplitudes
 That shortens the spectators' axis by nearly the order of the group.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache, reduce
+from functools import reduce
 from math import prod
 
 import numpy as np
 
-from pyscf_rsbw.active.labels import IMPURITY, determinant_labels, groups
+from pyscf_rsbw.active.labels import groups, product_labels
 from pyscf_rsbw.qspace.basis.classes import ExcitationClass, Kind
-from pyscf_rsbw.qspace.basis.layout import Layout
-from pyscf_rsbw.qspace.basis.spans import Span
-from pyscf_rsbw.qspace.product.symmetry import all_labels
-from pyscf_rsbw.reference.build import Reference
+from pyscf_rsbw.qspace.product.labelling import Labels
 from pyscf_rsbw.support.linalg import Array
 
 WORTHWHILE = 0.75
@@ -46,35 +41,26 @@ class Plain:
             view += collected
 
 
-@dataclass(frozen=True)
-class Labels:
-    """Those of the orbitals by space, of each span's functions, and of the state."""
-
-    orbitals: Mapping[str, Array]
-    spans: Mapping[Span, Array]
-    state: int
-
-
 class Folded:
     """The first spectator's axis holds the shared columns, and the others have length one.
 
     The amplitudes that symmetry forbids are left out.
     """
 
-    def __init__(self, member: ExcitationClass, spectators: str, labels: Labels) -> None:
-        spaces = "c" * member.kind.holes + "v" * member.kind.particles
-        by_axis = [np.concatenate([labels.spans[channel.span] for channel in member.channels])]
-        by_axis += [labels.orbitals[space] for space in spaces]
+    def __init__(
+        self, member: ExcitationClass, spectators: str, labels: Labels, state: int
+    ) -> None:
+        by_axis = labels.by_axis(member)
         offsets = [np.arange(n) * prod(member.shape[k + 1 :]) for k, n in enumerate(member.shape)]
 
         def combined(axes: list[int]) -> tuple[Array, Array]:
-            own = reduce(np.bitwise_xor.outer, [by_axis[axis] for axis in axes])
-            return own.ravel(), reduce(np.add.outer, [offsets[axis] for axis in axes]).ravel()
+            own = product_labels([by_axis[axis] for axis in axes])
+            return own, reduce(np.add.outer, [offsets[axis] for axis in axes]).ravel()
 
         axes, split = _axes(member.kind, spectators), len(member.shape) - len(spectators)
         (rows, row_offsets), (columns, column_offsets) = map(combined, (axes[:split], axes[split:]))
         self._blocks = [
-            (own, row_offsets[own, None], column_offsets[columns == label ^ labels.state])
+            (own, row_offsets[own, None], column_offsets[columns == label ^ state])
             for label, own in groups(rows)
         ]
         self._matrix = len(rows), int(np.bincount(columns).max())
@@ -97,52 +83,15 @@ class Folded:
             flat[rows + columns] += folded[own, : len(columns)]
 
 
-def arrangement(member: ExcitationClass, spectators: str, labels: Labels | None) -> Plain | Folded:
+def arrangement(
+    member: ExcitationClass, spectators: str, labels: Labels | None, state: int
+) -> Plain | Folded:
     """The choice depends on the spectators alone, so both classes of a link make the same."""
     if labels is not None and spectators:
-        folded = Folded(member, spectators, labels)
+        folded = Folded(member, spectators, labels, state)
         if folded.width <= WORTHWHILE:
             return folded
     return Plain(member, spectators)
-
-
-def state_labels(
-    reference: Reference, layouts: Sequence[Layout], indices: Sequence[int]
-) -> list[Labels]:
-    """For the model functions `indices`, less each bit that they or a span do not keep."""
-    orbitals = all_labels(reference.integrals, reference.orbitals)
-
-    @cache
-    def of_span(span: Span) -> tuple[Array, int]:
-        return _of_vectors(determinant_labels(span.sector, orbitals["a"]), span.vectors)
-
-    found = []
-    for layout, index in zip(layouts, indices, strict=True):
-        cas = layout.classes[0].spans[0]
-        psi = cas.vectors @ np.eye(cas.size, 1, -index)
-        state, kept = _of_vectors(determinant_labels(cas.sector, orbitals["a"]), psi)
-        spans = [channel.span for member in layout.classes[1:] for channel in member.channels]
-        kept = reduce(np.bitwise_and, [of_span(span)[1] for span in spans], kept)
-        found.append(
-            Labels(
-                {space: own & kept for space, own in orbitals.items()},
-                {span: of_span(span)[0] & kept for span in spans},
-                int(state[0] & kept),
-            )
-        )
-    return found
-
-
-def _of_vectors(determinants: Array, vectors: Array) -> tuple[Array, int]:
-    """Each vector's label, and a mask of the bits in which all of them are pure."""
-    labels, kept = np.zeros(vectors.shape[1], dtype=int), -1
-    for bit in (1 << k for k in range(int(determinants.max()).bit_length())):
-        sides = np.array([determinants & bit == 0, determinants & bit > 0], dtype=float)
-        weights = np.einsum("sd,dk,dk->sk", sides, vectors, vectors)
-        labels += bit * weights.argmax(axis=0)
-        if weights.min(axis=0).max(initial=0.0) > IMPURITY**2:
-            kept &= ~bit
-    return labels, kept
 
 
 def _axes(kind: Kind, spectators: str) -> list[int]:

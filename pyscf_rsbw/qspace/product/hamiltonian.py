@@ -10,7 +10,8 @@ from numpy.typing import DTypeLike
 
 from pyscf_rsbw.qspace.basis.classes import CAS, ExcitationClass
 from pyscf_rsbw.qspace.basis.layout import Layout
-from pyscf_rsbw.qspace.product.arrangement import arrangement, state_labels
+from pyscf_rsbw.qspace.product.arrangement import arrangement
+from pyscf_rsbw.qspace.product.labelling import state_labels
 from pyscf_rsbw.qspace.product.ladder import Ladder
 from pyscf_rsbw.qspace.product.links import Link, links
 from pyscf_rsbw.qspace.product.operands import Operands
@@ -47,16 +48,22 @@ class Hamiltonian:
         self.layouts, self.dtype, self._progress = layouts, dtype, progress
         self.hole_energy: Array | None = None  # with this X, it is H - sum X_ij n_ij
         operands = Operands(reference, scratch)
+        labels = self._labels = state_labels(reference, layouts, indices) if indices else None
         self._links: dict[Pair, dict[str, list[Link]]] = {}
         for layout in layouts:
             for ket, bra in combinations_with_replacement(layout.classes, 2):
                 if (bra, ket) not in self._links:
-                    self._links[bra, ket] = links(bra, ket, operands, self._precision(bra, ket))
+                    own = self._precision(bra, ket)
+                    self._links[bra, ket] = links(bra, ket, operands, own, labels)
                     progress(f"set up H between {bra.kind.label} and {ket.kind.label}")
         needed = any(member.kind.particles == 2 for layout in layouts for member in layout.classes)
         self._ladder = Ladder(reference.integrals, scratch, dtype) if needed else None
-        labels = state_labels(reference, layouts, indices) if indices else [None] * len(layouts)
-        self._arrangements = [cache(partial(arrangement, labels=own)) for own in labels]
+        states = labels.states if labels else [0] * len(layouts)
+        self._arrangements = [cache(partial(arrangement, labels=labels, state=s)) for s in states]
+
+    def allowed(self, k: int) -> Array | None:
+        """The positions in state k's vectors that symmetry allows, or None for all."""
+        return self._labels.allowed(k, self.layouts[k]) if self._labels else None
 
     def _precision(self, bra: ExcitationClass, ket: ExcitationClass) -> DTypeLike:
         large = max(prod(bra.shape), prod(ket.shape)) >= AVERAGING

@@ -9,17 +9,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
 from itertools import product
-from math import prod
+from math import inf, prod
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pyscf_rsbw.qspace.basis.classes import Channel, ExcitationClass
+from pyscf_rsbw.qspace.basis.classes import CAS, Channel, ExcitationClass
 from pyscf_rsbw.qspace.basis.elements import Elements, elements_cost, explicit_elements
 from pyscf_rsbw.qspace.basis.spans import Span
 from pyscf_rsbw.qspace.contract import COPY_COST, Operand, contract, cost, cut
+from pyscf_rsbw.qspace.product.block_builder import BlockBuilder
 from pyscf_rsbw.qspace.product.direct import DirectLink
+from pyscf_rsbw.qspace.product.labelling import Labels
 from pyscf_rsbw.qspace.product.operands import Operands
 from pyscf_rsbw.qspace.terms import Term, terms
 from pyscf_rsbw.support.linalg import Array, slices
@@ -82,14 +84,18 @@ def _ends(term: Term) -> tuple[str, str]:
 
 
 def links(
-    bra: ExcitationClass, ket: ExcitationClass, operands: Operands, dtype: DTypeLike
+    bra: ExcitationClass,
+    ket: ExcitationClass,
+    operands: Operands,
+    dtype: DTypeLike,
+    labels: Labels | None,
 ) -> dict[str, list[Link]]:
     """All terms between two classes but the ladder, by their spectators."""
     groups: dict[str, list[Term]] = {}
     for term in terms(bra.kind, ket.kind):
         if term.spaces != "vvvv":
             groups.setdefault(term.spectators, []).append(term)
-    builder = _Builder(bra, ket, operands, dtype)
+    builder = _Builder(bra, ket, operands, dtype, labels)
     return {spectators: builder.links(group) for spectators, group in groups.items()}
 
 
@@ -109,11 +115,19 @@ def _combined(
 
 class _Builder:
     def __init__(
-        self, bra: ExcitationClass, ket: ExcitationClass, operands: Operands, dtype: DTypeLike
+        self,
+        bra: ExcitationClass,
+        ket: ExcitationClass,
+        operands: Operands,
+        dtype: DTypeLike,
+        labels: Labels | None,
     ) -> None:
         self.bra, self.ket, self.operands, self.dtype = bra, ket, operands, dtype
         self.scratch, self.elements = operands.scratch, cache(explicit_elements)
         self.room = MATRIX_BUFFERS * self.scratch.buffer
+        self.blocks = None
+        if labels is not None and ket.kind is not CAS:
+            self.blocks = BlockBuilder(bra, ket, operands, labels, self._precision)
 
     def _sizes(self, term: Term) -> dict[str, int]:
         return {**self.operands.sizes(term), "m": self.bra.shape[0], "n": self.ket.shape[0]}
@@ -134,7 +148,10 @@ class _Builder:
     def _elements(self, term: Term) -> float:
         """Each product's share of making Gamma."""
         pairs = product(self.bra.spans, self.ket.spans)
-        return sum(elements_cost(bra, term.string, ket) for bra, ket in pairs) / PRODUCTS
+        whole = sum(elements_cost(bra, term.string, ket) for bra, ket in pairs)
+        if self.blocks and (least := self.blocks.making(term) * self._slower(term)) < inf:
+            whole += least  # the whole is filled from the blocks
+        return whole / PRODUCTS
 
     def _direct(self, term: Term) -> float:
         """The cost of a `DirectLink`."""
@@ -190,20 +207,38 @@ class _Builder:
         building = sum(size * self._size(term, term.active) for term in group) / PRODUCTS
         building += sum(map(self._assembling, group))
         building += sum(map(self._elements, group)) if self._explicit else 0.0
-        apart = sum(map(self._apart, group))
+        apart = sum(min(self._apart(term), self._in_blocks(term)) for term in group)
+        in_blocks = self._together_in_blocks(group)
         if (
             self.scratch.fits((2 if size <= self.room else 5) * size)
             and (self._affordable or all(map(self._has_gamma, group)))
-            and together + building < apart
+            and together + building < min(apart, in_blocks)
         ):
             return [MatrixLink(self._matrix(group), together)]
+        if self.blocks and in_blocks < apart:
+            return [self.blocks.matrix(group, self.dtype)]
         return [link for term in group for link in self._alone(term)]
+
+    def _slower(self, term: Term) -> float:
+        return np.dtype(self._precision(term)).itemsize / np.dtype(self.dtype).itemsize
+
+    def _in_blocks(self, term: Term) -> float:
+        if self.blocks is None:
+            return inf
+        each = min(self.blocks.orders(term).values()) + self.blocks.making(term) / PRODUCTS
+        return each * self._slower(term) + self._assembling(term)
+
+    def _together_in_blocks(self, group: Sequence[Term]) -> float:
+        if self.blocks is None:
+            return inf
+        applying, making = self.blocks.together(group)
+        making += sum(self.blocks.making(term) * self._slower(term) for term in group)
+        return applying + making / PRODUCTS + sum(map(self._assembling, group))
 
     def _apart(self, term: Term) -> float:
         if not self._has_gamma(term):
             return self._direct(term)
-        slower = np.dtype(self._precision(term)).itemsize / np.dtype(self.dtype).itemsize
-        return min(self._forms(term).values()) * slower + self._elements(term)
+        return min(self._forms(term).values()) * self._slower(term) + self._elements(term)
 
     def _matrix(self, group: Sequence[Term]) -> Array:
         def letters(term: Term) -> tuple[str, str]:
@@ -242,6 +277,9 @@ class _Builder:
                         own += weight * values
 
     def _alone(self, term: Term) -> Iterator[Link]:
+        if self.blocks and self._in_blocks(term) < self._apart(term):
+            yield self.blocks.link(term)
+            return
         forms, limit = self._forms(term), self.scratch.buffer
         gamma = None
         if self._has_gamma(term):

@@ -1,0 +1,145 @@
+"""Price and make the links of `blocks.py` between two classes."""
+
+from collections.abc import Callable, Sequence
+from itertools import product
+from math import inf
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from pyscf_rsbw.active.labels import MAX_BITS, product_labels
+from pyscf_rsbw.qspace.basis.classes import ExcitationClass
+from pyscf_rsbw.qspace.basis.elements import element_blocks, route_count, split_at
+from pyscf_rsbw.qspace.contract import COPY_COST
+from pyscf_rsbw.qspace.product.blocks import BlockLink, BlockMatrix, Blocks
+from pyscf_rsbw.qspace.product.labelling import Labels
+from pyscf_rsbw.qspace.product.operands import Operands
+from pyscf_rsbw.qspace.terms import Term
+from pyscf_rsbw.support.linalg import Array
+
+SMALL_PRODUCT, BLOCK_CALLS = 5e3, 3e5
+"""In multiplications, the overhead of one product in a batch, and of the calls for one block."""
+_LABELS = np.arange(1 << MAX_BITS)
+_PRODUCTS = _LABELS[:, None] ^ _LABELS
+
+
+def _counts(labels: Array) -> Array:
+    return np.bincount(labels, minlength=len(_LABELS)).astype(float)
+
+
+def _allowed(*labels: Array) -> float:
+    """How many elements of a tensor with those labels multiply to zero."""
+    counts = _counts(labels[0])
+    for own in labels[1:]:
+        counts = counts[_PRODUCTS] @ _counts(own)
+    return float(counts[0])
+
+
+class BlockBuilder:
+    """Costs are in multiplications, and infinite for what does not fit in memory."""
+
+    def __init__(
+        self,
+        bra: ExcitationClass,
+        ket: ExcitationClass,
+        operands: Operands,
+        labels: Labels,
+        precision: Callable[[Term], DTypeLike],
+    ) -> None:
+        self.bra, self.ket, self.operands, self.labels = bra, ket, operands, labels
+        self.scratch, self.precision = operands.scratch, precision
+        self.m, self.n = labels.rows(bra), labels.rows(ket)
+
+    def _own(self, term: Term) -> list[Array]:
+        """The labels of B, t and K."""
+        orbitals = dict(zip(term.integral, map(self.labels.orbitals.get, term.spaces), strict=True))
+        sides = term.own(term.bra), term.active, term.own(term.ket)
+        return [product_labels([orbitals[x] for x in letters]) for letters in sides]
+
+    def _columns(self, term: Term) -> float:
+        """The length of x. With no spectators, it is the part of the source that is not empty."""
+        if term.spectators:
+            return float(np.prod([self.operands.sizes(term)[x] for x in term.spectators]))
+        return 1 / len(
+            np.unique(product_labels([np.unique(x) for x in (self.n, self._own(term)[2])]))
+        )
+
+    def making(self, term: Term) -> float:
+        """The cost of Gamma."""
+        (b, t, k), total, images = self._own(term), 0.0, 0.0
+        for bra, ket in product(self.bra.spans, self.ket.spans):
+            size = _allowed(self.labels.spans[bra], t, self.labels.spans[ket])
+            share = size / (bra.size * len(t) * ket.size)
+            split, norb = split_at(bra, term.string, ket), bra.sector.norb
+            columns = share * (bra.size * norb**split + ket.size * len(t) / norb**split)
+            routes = route_count(bra, term.string, ket)
+            total += routes * size * (share * bra.sector.multiplets + 4 * COPY_COST)
+            total += routes * columns * bra.sector.size * 6 * COPY_COST
+            images = max(images, 3 * columns * max(bra.sector.multiplets, ket.sector.multiplets))
+        # The factor leaves room for the other links and for the solver's vectors.
+        needed = 3 * (_allowed(self.m, t, self.n) + _allowed(b, t, k)) + images
+        return total if self.scratch.fits(needed, self.precision(term)) else inf
+
+    def orders(self, term: Term) -> dict[bool, float]:
+        """The cost of applying a `BlockLink`, by whether its integrals come first."""
+        (b, t, k), x = self._own(term), self._columns(term)
+        found, stored = {}, _allowed(self.m, t, self.n) + _allowed(b, t, k)
+        for key, sides in ((False, (self.m, self.n, b, k)), (True, (b, k, self.m, self.n))):
+            p, q, r, s = map(_counts, sides)
+            # Each is [label of p, label of r, label of t].
+            p, q, r, s = p[:, None, None], q[_PRODUCTS][:, None], r[:, None], s[_PRODUCTS]
+            present = p * q * r * s * _counts(t) > 0
+            each = p * _counts(t) * s * (q + r + COPY_COST / 2) + p * r * COPY_COST / 2
+            each += SMALL_PRODUCT * (s > 1)
+            found[key] = x * float(each[present].sum()) + BLOCK_CALLS * present.sum() * min(x, 1)
+        copies = 3 * x * (len(self.m) * len(b) + len(self.n) * len(k)) + stored / 4
+        return {key: cost + COPY_COST * copies for key, cost in found.items()}
+
+    def link(self, term: Term) -> BlockLink:
+        orders = self.orders(term)
+        order = min(orders, key=orders.__getitem__)
+        # These few values multiply the diagonal of H, so their rounding would not average out.
+        dtype = float if self.bra is self.ket and not term.active else self.precision(term)
+        gamma, integrals = self._gamma(term, dtype), self._integrals(term)
+        first, second = (integrals, gamma) if order else (gamma, integrals)
+        return BlockLink(first, second, order, orders[order])
+
+    def together(self, group: Sequence[Term]) -> tuple[float, float]:
+        """The cost of applying a `BlockMatrix`, and that of making it from Gamma."""
+        (b, _, k), x = self._own(group[0]), self._columns(group[0])
+        size = _allowed(self.m, b, self.n, k)
+        copies = 2 * x * (len(self.m) * len(b) + len(self.n) * len(k)) + size * min(x, 1)
+        making = sum(size * (len(self._own(term)[1]) / 2 + 4 * COPY_COST) for term in group)
+        return size * x + COPY_COST * copies, making if self.scratch.fits(4 * size) else inf
+
+    def matrix(self, group: Sequence[Term], dtype: DTypeLike) -> BlockMatrix:
+        b, _, k = self._own(group[0])
+        matrix = BlockMatrix((self.m, b), (self.n, k), self.together(group)[0])
+        for term in group:
+            matrix.add(self._gamma(term, self.precision(term)), self._integrals(term))
+        matrix.finish(dtype, self.scratch)
+        return matrix
+
+    def _integrals(self, term: Term) -> Blocks:
+        return self.operands.blocked(term, self._own(term), self.precision(term))
+
+    def _gamma(self, term: Term, dtype: DTypeLike) -> Blocks:
+        gamma = Blocks((self.m, self._own(term)[1], self.n), dtype, self.scratch)
+        for bra, ket in product(self.bra.spans, self.ket.spans):
+            pairs = [
+                (left, right)
+                for left, right in product(self.bra.channels, self.ket.channels)
+                if left.span is bra and right.span is ket
+            ]
+            sides = self.labels.on(bra), term.string, self.labels.on(ket)
+            for tensor, blocks in element_blocks(*sides, dtype) if pairs else ():
+                weights = [(a, b, term.weight(a.tensor, tensor, b.tensor)) for a, b in pairs]
+                weights = [entry for entry in weights if entry[2]]
+                for block in blocks if weights else ():
+                    for left, right, weight in weights:
+                        rows, columns = (
+                            left.rows.start + block.rows,
+                            right.rows.start + block.columns,
+                        )
+                        gamma.add(rows, block.orbitals, columns, weight * block.values)
+        return gamma
