@@ -16,40 +16,40 @@ class CSFBasis:
         up, down = (occupations(sector.norb, n) for n in sector.electrons)
         unpaired = (sector.nelec - 2 * up @ down.T).ravel()
         # Interleaving the alpha and beta strings by orbital makes a determinant a spin product.
-        self._sign = 1.0 - 2 * ((up.cumsum(axis=1) - up) @ down.T % 2).reshape(-1, 1)
+        self.sign = 1.0 - 2 * ((up.cumsum(axis=1) - up) @ down.T % 2).reshape(-1, 1)
         keys = (alpha[:, None] ^ beta).ravel(), (alpha[:, None] & beta).ravel(), unpaired
         order = np.lexsort(keys)
         # By number of unpaired electrons: determinants [configuration, pattern], [pattern, CSF].
-        self._groups = []
+        self.groups = []
         for count in np.unique(unpaired):
             functions = spin_functions(int(count), sector.spin, sector.spin)
             addresses = order[unpaired[order] == count].reshape(-1, len(functions))
-            self._groups.append((addresses, functions))
+            self.groups.append((addresses, functions))
 
     def expand(self, coefficients: Array) -> Array:
         """[CSF, k] to [determinant, k]."""
         width = coefficients.shape[1]
         vectors = np.empty((self.sector.size, width))
-        parts = ranges(len(addresses) * functions.shape[1] for addresses, functions in self._groups)
-        for (addresses, functions), part in zip(self._groups, parts, strict=True):
+        parts = ranges(len(addresses) * functions.shape[1] for addresses, functions in self.groups)
+        for (addresses, functions), part in zip(self.groups, parts, strict=True):
             shape = len(addresses), functions.shape[1], width
             vectors[addresses] = functions @ coefficients[part].reshape(shape)
-        return vectors * self._sign
+        return vectors * self.sign
 
     def project(self, vectors: Array) -> Array:
         """[determinant, k] to [CSF, k]."""
-        signed = vectors * self._sign
-        parts = [functions.T @ signed[addresses] for addresses, functions in self._groups]
+        signed = vectors * self.sign
+        parts = [functions.T @ signed[addresses] for addresses, functions in self.groups]
         return np.vstack([part.reshape(-1, vectors.shape[1]) for part in parts])
 
     def average(self, diagonal: Array) -> Array:
         """The expectation values of an operator that is diagonal in the determinants."""
-        parts = [diagonal[addresses] @ functions**2 for addresses, functions in self._groups]
+        parts = [diagonal[addresses] @ functions**2 for addresses, functions in self.groups]
         return np.concatenate([part.ravel() for part in parts])
 
     def shared(self, values: Array) -> Array:
         """By CSF, a value that all determinants of a configuration have in common."""
-        parts = [values[addresses[:, 0]].repeat(f.shape[1]) for addresses, f in self._groups]
+        parts = [values[addresses[:, 0]].repeat(f.shape[1]) for addresses, f in self.groups]
         return np.concatenate(parts)
 
     def component(self, vector: Array, sector: Sector) -> Array:

@@ -1,6 +1,6 @@
 """The lowest eigenvectors of a large symmetric matrix, also where they lie in clusters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -8,10 +8,83 @@ from pyscf_rsbw.support.linalg import Array
 
 SPARE = 12
 """Ritz vectors above the wanted ones that outlive a restart. They hold the rest of a cluster."""
+ABOVE = 0.005
+"""A vector whose residual is this part of its distance above an energy has little weight below."""
 
 
 def subspace_size(count: int) -> int:
     return 3 * (count + SPARE)
+
+
+class Subspace:
+    """Davidson's subspace with thick restarts. Vectors are rows, here and for `multiply`."""
+
+    def __init__(
+        self, multiply: Callable[[Array], Array], diagonal: Array, guesses: Array, count: int
+    ) -> None:
+        self._multiply, self._diagonal, self._new = multiply, diagonal, guesses
+        capacity = max(subspace_size(count), len(guesses) + count + 1)
+        self._basis, self._images = np.empty((2, capacity, len(diagonal)))
+        self._projected, self._ritz = np.zeros((capacity, capacity)), np.zeros((0, 0))
+        self.values, self.vectors = np.zeros(0), guesses[:0]
+
+    def extend(self) -> bool:
+        """Take in the guesses or the latest corrections. False if they hold nothing new."""
+        if not len(self._new):
+            return False
+        old, basis, images = len(self.values), self._basis, self._images
+        new = _orthonormal(_orthonormal(self._new, basis[:old]), basis[:old])
+        self._new, size = new[:0], old + len(new)
+        if len(new):
+            basis[old:size], images[old:size] = new, self._multiply(new)
+            # The older images may be exact where the new ones have single precision.
+            self._projected[old:size, :size] = new @ images[:size].T
+            self.values, self._ritz = np.linalg.eigh(self._projected[:size, :size])
+        return bool(len(new))
+
+    def settled(self, tolerances: Array) -> bool:
+        """Whether the lowest roots meet a tolerance each. Those that do not get a correction."""
+        count, size = len(tolerances), len(self.values)
+        basis, images, values = self._basis, self._images, self.values[:count]
+        self.vectors = self._ritz[:, :count].T @ basis[:size]
+        residuals = self._ritz[:, :count].T @ images[:size] - values[:, None] * self.vectors
+        unsettled = np.linalg.norm(residuals, axis=1) > tolerances
+        if size + unsettled.sum() > len(basis):
+            kept = self._ritz[:, : count + SPARE].T
+            basis[: len(kept)], images[: len(kept)] = kept @ basis[:size], kept @ images[:size]
+            self.values, self._ritz = self.values[: len(kept)], np.eye(len(kept))
+            self._projected[: len(kept), : len(kept)] = np.diag(self.values)
+        gaps = np.maximum(self._diagonal - values[unsettled, None], 0.05)
+        self._new = residuals[unsettled] / gaps
+        return not unsettled.any()
+
+
+def lowest_of_all(
+    spaces: Sequence[Subspace], count: int, tolerance: float, max_cycle: int, watch: bool
+) -> tuple[list[tuple[int, int]], bool]:
+    """The `count` lowest roots of uncoupled blocks as (block, root), and whether they converged.
+
+    With `watch`, the next root of each block is followed until it is seen to lie above them.
+    """
+    known: dict[Subspace, tuple[Array, bool]] = {}
+    for _ in range(max_cycle):
+        grown = [space.extend() for space in spaces]
+        ranked = sorted(
+            (value, k, root)
+            for k, space in enumerate(spaces)
+            for root, value in enumerate(space.values[:count])
+        )[:count]
+        for k, space in enumerate(spaces):
+            wanted = sum(block == k for _, block, _ in ranked)
+            above = space.values[wanted : wanted + watch] - ranked[-1][0]
+            tolerances = np.r_[np.zeros(wanted), ABOVE * above].clip(tolerance)
+            old, settled = known.get(space, (np.zeros(0), False))
+            if grown[k] or not settled or old.shape != tolerances.shape or (tolerances < old).any():
+                known[space] = tolerances, space.settled(tolerances)
+        converged = all(settled for _, settled in known.values())
+        if converged or not any(grown):
+            break
+    return [(k, root) for _, k, root in ranked], converged
 
 
 def lowest(
@@ -22,33 +95,10 @@ def lowest(
     tolerance: float,
     max_cycle: int,
 ) -> tuple[Array, Array, bool]:
-    """Davidson's method with thick restarts. Vectors are rows, here and for `multiply`.
-
-    Returns the `count` lowest values, their vectors, and whether every residual met `tolerance`.
-    """
-    capacity = max(subspace_size(count), len(guesses) + count)
-    basis, images = np.empty((2, capacity, len(diagonal)))
-    projected, size, new = np.zeros((capacity, capacity)), 0, guesses
-    for _ in range(max_cycle):
-        new = _orthonormal(_orthonormal(new, basis[:size]), basis[:size])
-        old, size = size, size + len(new)
-        if len(new):
-            basis[old:size], images[old:size] = new, multiply(new)
-            # The older images may be exact where the new ones have single precision.
-            projected[old:size, :size] = basis[old:size] @ images[:size].T
-        values, ritz = np.linalg.eigh(projected[:size, :size])
-        vectors = ritz[:, :count].T @ basis[:size]
-        residuals = ritz[:, :count].T @ images[:size] - values[:count, None] * vectors
-        unsettled = np.linalg.norm(residuals, axis=1) > tolerance
-        if not unsettled.any() or not len(new):
-            break
-        if size + unsettled.sum() > capacity:
-            kept = ritz[:, : count + SPARE].T
-            basis[: len(kept)], images[: len(kept)] = kept @ basis[:size], kept @ images[:size]
-            size = len(kept)
-            projected[:size, :size] = np.diag(values[:size])
-        new = residuals[unsettled] / np.maximum(diagonal - values[:count][unsettled, None], 0.05)
-    return values[:count], vectors, not unsettled.any()
+    """The `count` lowest values, their vectors, and whether every residual met `tolerance`."""
+    space = Subspace(multiply, diagonal, guesses, count)
+    converged = lowest_of_all([space], count, tolerance, max_cycle, watch=False)[1]
+    return space.values[:count], space.vectors, converged
 
 
 def _orthonormal(rows: Array, basis: Array) -> Array:

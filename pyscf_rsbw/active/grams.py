@@ -8,11 +8,13 @@ from collections.abc import Callable
 from functools import cache
 from itertools import combinations
 from math import comb
+from typing import NamedTuple
 
 import numpy as np
 
-from pyscf_rsbw.active.determinants import Sector, occupations, strings
-from pyscf_rsbw.support.linalg import Array, slices
+from pyscf_rsbw.active.determinants import occupations, strings
+from pyscf_rsbw.active.labels import Labelled, groups, product_labels, string_labels
+from pyscf_rsbw.support.linalg import Array, ranges, slices
 
 PIECE = 1_000_000
 
@@ -41,63 +43,125 @@ def _removals(norb: int, electrons: int, count: int) -> tuple[Array, Array, Arra
     return possible, source, 1.0 - 2 * (above @ occupations(norb, count).T % 2)
 
 
+class _Side(NamedTuple):
+    """One spin: what `_removals` gives, F on the strings left, and their labels and the sets'."""
+
+    possible: Array
+    source: Array
+    sign: Array
+    levels: Array
+    left: Array
+    removed: Array
+
+
+class Gram(NamedTuple):
+    """Over the rows (x, alpha), with only the blocks of equal labels stored.
+
+    An element stands at starts[row] + ranks[column]. Its real part is the overlap and its
+    imaginary part that of F, so that the two are fetched and added to together.
+    """
+
+    values: Array
+    starts: Array
+    ranks: Array
+
+
 class Grams:
-    """<alpha| x+ y |beta> and <alpha| x+ y (F - `offset`) |beta> for annihilator strings x, y."""
+    """<alpha| x+ y |beta> and <alpha| x+ y (F - `offset`) |beta> for annihilator strings x, y.
+
+    `labels` are those of the orbitals.
+    """
 
     def __init__(
-        self, sector: Sector, vectors: Array, energies: Array, progress: Callable[[str], None]
+        self, states: Labelled, labels: Array, energies: Array, progress: Callable[[str], None]
     ) -> None:
-        self._progress = progress
-        self.sector, self.vectors, self.energies = sector, vectors, energies
-        self.offset = float((sector.diagonal(energies) @ vectors**2).mean())
-        self._known: dict[tuple[int, int], Array] = {}
+        self._progress, self._labels, self._states = progress, labels, states.labels
+        self.sector, self.vectors, self.energies = states.sector, states.vectors, energies
+        self.offset = float((self.sector.diagonal(energies) @ self.vectors**2).mean())
+        self._known: dict[tuple[int, int], Gram] = {}
 
-    def __getitem__(self, counts: tuple[int, int]) -> Array:
-        """For so many alpha and beta annihilators, [(x, alpha), (y, beta), which of the two]."""
+    def __getitem__(self, counts: tuple[int, int]) -> Gram:
+        """For so many alpha and beta annihilators."""
         if counts not in self._known:
             self._known[counts] = self._made(counts)
         return self._known[counts]
 
-    def _made(self, counts: tuple[int, int]) -> Array:
-        sector, width, norb = self.sector, self.vectors.shape[1], self.sector.norb
-        order = (0, 1) if counts[0] >= counts[1] else (1, 0)
-        outer, inner = (comb(norb, counts[spin]) for spin in order)
-        total = np.zeros((outer, outer, 2, width * inner, width * inner))
+    def _made(self, counts: tuple[int, int]) -> Gram:
+        sector, norb = self.sector, self.sector.norb
+        labels = product_labels([*(string_labels(n, self._labels) for n in counts), self._states])
+        blocks = [members for _, members in groups(labels)]
+        parts = ranges(len(members) ** 2 for members in blocks)
+        gram = Gram(
+            np.zeros(parts[-1].stop if parts else 1, complex), *np.zeros((2, len(labels)), np.intp)
+        )
+        for members, part in zip(blocks, parts, strict=True):
+            gram.starts[members] = np.arange(part.start, part.stop, len(members))
+            gram.ranks[members] = np.arange(len(members))
         if all(count <= n for count, n in zip(counts, sector.electrons, strict=True)):
-            self._accumulate(total, counts, order)
-        total = total.reshape(outer, outer, 2, width, inner, width, inner)
-        axes = (0, 4, 3, 1, 6, 5, 2) if order[0] == 0 else (4, 0, 3, 6, 1, 5, 2)
-        total = np.ascontiguousarray(total.transpose(axes)).reshape(*[outer * inner * width] * 2, 2)
+            self._accumulate(gram, counts)
         alpha, beta = (occupations(norb, count) @ self.energies for count in counts)
         # F acts before the ket's annihilators, which take their orbital energies with them.
-        removed = np.repeat((alpha[:, None] + beta).ravel(), width)
-        total[..., 1] += (removed - self.offset) * total[..., 0]
-        return total
+        removed = np.repeat((alpha[:, None] + beta).ravel(), len(self._states)) - self.offset
+        for members, part in zip(blocks, parts, strict=True):
+            block = gram.values[part].reshape(len(members), -1)
+            block.imag += removed[members] * block.real
+        return gram
 
-    def _accumulate(self, total: Array, counts: tuple[int, int], order: tuple[int, int]) -> None:
-        """Add the overlaps and the matrices of F, as [x, y, which, (alpha, x'), (beta, y')]."""
-        sector, norb, size = self.sector, self.sector.norb, total.shape[-1]
-        sides = [(sector.electrons[spin], counts[spin]) for spin in order]
-        outer, (possible, source, sign) = (_removals(norb, *side) for side in sides)
-        levels = [occupations(norb, n - count) @ self.energies for n, count in sides]
-        weights = np.sqrt(levels[1] - levels[1].min())
-        ci = self.vectors.reshape(*sector.shape, -1).transpose(order[0], 2, order[1])
-        ci, sign = np.ascontiguousarray(ci), np.ascontiguousarray((sign * possible).T)
-        for allowed, sources, signs, level in zip(*outer, levels[0], strict=True):
-            sets = np.flatnonzero(allowed)
-            rows = ci[sources[sets]] * signs[sets, None, None]
-            sums: Array = np.zeros(0)
-            for part in slices(len(source), PIECE / len(sets) / size):
-                values = rows.take(source[part].T, axis=2)
-                values *= sign[:, part]
-                values = values.reshape(len(sets) * size, -1)
-                products = np.empty((2, len(values), len(values)))
-                np.matmul(values, values.T, out=products[0])
-                values *= weights[part]
-                np.matmul(values, values.T, out=products[1])
-                sums = np.add(sums, products, out=sums) if part.start else products
-            sums[1] += (level + levels[1].min()) * sums[0]
+    def _side(self, spin: int, count: int) -> _Side:
+        norb, left = self.sector.norb, self.sector.electrons[spin] - count
+        return _Side(
+            *_removals(norb, left + count, count),
+            occupations(norb, left) @ self.energies,
+            string_labels(left, self._labels),
+            string_labels(count, self._labels),
+        )
+
+    def _accumulate(self, gram: Gram, counts: tuple[int, int]) -> None:
+        """The outer spin's strings are taken one by one, and the inner spin's a label at a time."""
+        order, width = (0, 1) if counts[0] >= counts[1] else (1, 0), self.vectors.shape[1]
+        outer, inner = (self._side(spin, counts[spin]) for spin in order)
+        ci = self.vectors.reshape(*self.sector.shape, -1).transpose(order[0], 2, order[1])
+        ci = np.ascontiguousarray(ci)
+        # By [outer set, state, inner set], the row in `gram` and the label that it leaves.
+        rows = np.arange(len(gram.starts)).reshape(comb(self.sector.norb, counts[0]), -1, width)
+        rows = rows.transpose(order[0], 2, order[1])
+        labels = outer.removed[:, None, None] ^ self._states[:, None] ^ inner.removed
+        weights, lowest = np.sqrt(inner.levels - inner.levels.min()), inner.levels.min()
+        by_label = [
+            (
+                label,
+                inner.source[own].T.copy(),
+                (inner.sign * inner.possible)[own].T.copy(),
+                weights[own],
+            )
+            for label, own in groups(inner.left)
+        ]
+        for k, level in enumerate(outer.levels + lowest):
+            sets = np.flatnonzero(outer.possible[k])
+            values = ci[outer.source[k, sets]] * outer.sign[k, sets, None, None]
+            for label, *rest in by_label:
+                chosen = np.nonzero(labels[sets] == label ^ outer.left[k])
+                own = rows[sets][chosen]
+                starts = np.ravel_multi_index(chosen[:2], values.shape[:2]) * values.shape[2]
+                sums = _products(values.ravel(), starts, chosen[2], *rest)
+                sums.imag += level * sums.real
+                np.add.at(
+                    gram.values, (gram.starts[own, None] + gram.ranks[own]).ravel(), sums.ravel()
+                )
             self._progress(f"density matrices of {sum(counts)} electrons")
-            sums = sums.reshape(2, len(sets), size, len(sets), size).transpose(1, 3, 0, 2, 4)
-            for first, row in zip(sets, sums, strict=True):
-                total[first, sets] += row
+
+
+def _products(
+    ci: Array, starts: Array, sets: Array, sources: Array, signs: Array, weights: Array
+) -> Array:
+    """Overlaps of the rows signs[set] * ci[start + sources[set]], plus i times weighted ones."""
+    sums = np.zeros((len(sets), len(sets)), complex)
+    for part in slices(len(weights) if len(sets) else 0, PIECE / max(len(sets), 1)):
+        places = sources[sets, part]
+        places += starts[:, None]
+        values = ci.take(places, mode="wrap")
+        values *= signs[sets, part]
+        sums.real += values @ values.T
+        values *= weights[part]
+        sums.imag += values @ values.T
+    return sums

@@ -9,7 +9,8 @@ from pyscf import ao2mo
 from pyscf.fci import cistring, direct_spin1
 from scipy import sparse
 
-from pyscf_rsbw.active.determinants import Sector
+from pyscf_rsbw.active.determinants import Sector, occupations
+from pyscf_rsbw.active.labels import orbital_labels
 from pyscf_rsbw.active.localisation import localise
 from pyscf_rsbw.support.linalg import Array, slices
 
@@ -19,7 +20,12 @@ DENSE_STRINGS = 1000
 """Up to this many strings, a matrix over them is small whatever the size of a CI vector."""
 
 
-class _OneSpin:
+def stores_one_spin(sector: Sector) -> bool:
+    """At high spin, a matrix over the strings of one spin would outgrow the vectors."""
+    return max(sector.shape) <= max(DENSE_STRINGS, 2 * min(sector.shape))
+
+
+class OneSpin:
     """The replacements E_P among the strings of one spin. P is a pair t >= u, taken both ways."""
 
     def __init__(self, eri: Array, norb: int, count: int) -> None:
@@ -45,50 +51,65 @@ class ActiveHamiltonian:
 
     h1: Array
     eri: Array
-    _spins: dict[int, _OneSpin] = field(default_factory=dict, init=False, repr=False)
+    _spins: dict[int, OneSpin] = field(default_factory=dict, init=False, repr=False)
 
     def rotated(self, u: Array) -> "ActiveHamiltonian":
         eri = np.einsum("pqrs,pt,qu,rv,sw->tuvw", self.eri, u, u, u, u, optimize=True)
         return ActiveHamiltonian(u.T @ self.h1 @ u, np.ascontiguousarray(eri))
 
     @cached_property
+    def labels(self) -> Array:
+        """The symmetry of the orbitals."""
+        return orbital_labels(self.h1, self.eri)
+
+    @cached_property
     def in_other_orbitals(self) -> list[tuple[Array, "ActiveHamiltonian"]]:
         """This in localised and in mean-field orbitals, each with its rotation."""
         mean_field = self.h1 + np.einsum("tuvv", self.eri) - np.einsum("tvvu", self.eri) / 2
-        rotations = localise(self.eri, 1e-4), np.linalg.eigh(mean_field)[1]
+        # Degenerate orbitals of different labels must not mix.
+        rotations = (
+            localise(self.eri, 1e-4),
+            np.linalg.eigh(mean_field + np.diag(1e3 * self.labels))[1],
+        )
         return [(u, self.rotated(u)) for u in rotations]
 
     def diagonal(self, sector: Sector) -> Array:
-        return direct_spin1.make_hdiag(self.h1, self.eri, sector.norb, sector.electrons).ravel()
+        coulomb, exchange = np.einsum("ttuu->tu", self.eri), np.einsum("tuut->tu", self.eri)
+        alpha, beta = (occupations(sector.norb, n).astype(float) for n in sector.electrons)
+        up, down = (
+            own @ self.h1.diagonal() + (own @ (coulomb - exchange) * own).sum(axis=1) / 2
+            for own in (alpha, beta)
+        )
+        return (alpha @ coulomb @ beta.T + up[:, None] + down).ravel()
 
     def apply(self, sector: Sector, vectors: Array, dtype: DTypeLike = float) -> Array:
         """H times [determinant, k], with products in the precision of `dtype`."""
-        if max(sector.shape) > max(DENSE_STRINGS, 2 * min(sector.shape)):
+        if not stores_one_spin(sector):
             return self._apply_high_spin(sector, vectors)
         products = np.empty(vectors.shape)
-        for part in slices(vectors.shape[1], CACHE / len(self._packed) / sector.shape[1]):
+        for part in slices(vectors.shape[1], CACHE / len(self.packed) / sector.shape[1]):
             own = np.ascontiguousarray(vectors[:, part], dtype)
             products[:, part] = self._apply_by_spin(sector, own)
         return products
 
     @cached_property
-    def _packed(self) -> Array:
+    def packed(self) -> Array:
         return ao2mo.restore(4, self.eri, len(self.h1))
 
-    def _one_spin(self, count: int) -> _OneSpin:
+    def one_spin(self, count: int) -> OneSpin:
         if count not in self._spins:
             norb = len(self.h1)
             absorbed = direct_spin1.absorb_h1e(self.h1, self.eri, norb, (count, 0), 0.5)
-            self._spins[count] = _OneSpin(ao2mo.restore(4, absorbed, norb), norb, count)
+            self._spins[count] = OneSpin(ao2mo.restore(4, absorbed, norb), norb, count)
         return self._spins[count]
 
     def _apply_by_spin(self, sector: Sector, vectors: Array) -> Array:
         """H = H_alpha + H_beta + sum (P|Q) E_P(alpha) E_Q(beta), with the first two stored."""
-        alpha, beta = map(self._one_spin, sector.electrons)
+        alpha, beta = map(self.one_spin, sector.electrons)
         c, width, dtype = vectors.reshape(sector.shape[0], -1), vectors.shape[1], vectors.dtype
         first, second, replacements, packed = (
             matrix.astype(dtype, copy=False)
-            for matrix in (alpha.hamiltonian, beta.hamiltonian, beta.replacements, self._packed)
+            for matrix in (alpha.hamiltonian, beta.hamiltonian, beta.replacements, self.packed)
         )
         products = (first @ c).reshape(*sector.shape, width)
         products += np.tensordot(c.reshape(products.shape), second, (1, 0)).swapaxes(1, 2)
@@ -100,7 +121,6 @@ class ActiveHamiltonian:
         return products.reshape(-1, width)
 
     def _apply_high_spin(self, sector: Sector, vectors: Array) -> Array:
-        """Here a matrix over the strings of one spin would outgrow the vectors."""
         norb, electrons = sector.norb, sector.electrons
         absorbed = direct_spin1.absorb_h1e(self.h1, self.eri, norb, electrons, 0.5)
         links = [cistring.gen_linkstr_index_trilidx(range(norb), n) for n in electrons]

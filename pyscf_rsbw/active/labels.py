@@ -37,11 +37,13 @@ def orbital_labels(*integrals: Array) -> Array:
     return sum((((bits >> k) & 1) << n for n, k in enumerate(free)), np.zeros_like(bits))
 
 
+def string_labels(count: int, labels: Array) -> Array:
+    """Of the strings of `count` electrons of one spin."""
+    return np.bitwise_xor.reduce(occupations(len(labels), count) * labels, axis=1)
+
+
 def determinant_labels(sector: Sector, labels: Array) -> Array:
-    alpha, beta = (
-        np.bitwise_xor.reduce(occupations(sector.norb, n) * labels, axis=1).astype(np.int8)
-        for n in sector.electrons
-    )
+    alpha, beta = (string_labels(n, labels).astype(np.int8) for n in sector.electrons)
     return (alpha[:, None] ^ beta).ravel()
 
 
@@ -63,7 +65,8 @@ def fold(vectors: Array, labels: Array) -> tuple[Array, Array]:
     folded = np.zeros((len(vectors), np.bincount(labels).max()))
     for _, members in groups(labels):
         columns[members] = np.arange(len(members))
-        folded[:, : len(members)] += vectors.take(members, axis=1)
+        own = slice(members[0], members[-1] + 1) if np.ptp(members) < len(members) else members
+        folded[:, : len(members)] += vectors[:, own]
     return folded, columns
 
 

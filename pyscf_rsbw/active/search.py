@@ -1,21 +1,22 @@
 """Iterate for the lowest roots of one spin, in the orbitals that suit them."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain, repeat
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from pyscf_rsbw.active.csf import CSFBasis
-from pyscf_rsbw.active.davidson import lowest
-from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
+from pyscf_rsbw.active.davidson import Subspace, lowest_of_all
+from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian, stores_one_spin
+from pyscf_rsbw.active.irrep_product import IrrepProduct
 from pyscf_rsbw.support.linalg import Array
 
 MAX_CYCLE, ROUGH_CYCLES = 3000, 80
 ROUGH = 1e-7
 """The least residual that single precision is sure to reach in a correction."""
 LONG = 10_000
-"""From this many determinants on, single precision does most of the work."""
+"""From this many determinants on, each irrep is searched apart, and mostly in single precision."""
 WORTHWHILE = 0.02
 """By how much other orbitals must lower the best determinant."""
 
@@ -36,43 +37,82 @@ class Search:
         self._minors = sector.minors(u) if gain > WORTHWHILE else None
         self._hamiltonian = hamiltonian if self._minors is None else other
         self._diagonal = basis.average(self._hamiltonian.diagonal(sector))
+        self._product = None
+        self._rows = {0: np.arange(basis.size)}  # the CSFs of each label
+        self._watched: dict[int, Array] = {}  # each label's next root, from the last survey
+        if sector.size > LONG and stores_one_spin(sector):
+            self._product = IrrepProduct(self._hamiltonian, basis)
+            self._rows = self._product.rows
 
     def run(
         self, start: Array, count: int, tolerance: float, seed: bool = False
     ) -> tuple[Array, Array]:
         """The `count` lowest roots. With `seed`, new guesses join those in `start`."""
-        guesses = self._turned(start, back=False).T
-        if seed:
-            guesses = np.vstack([guesses, self._guesses(count + 1)[min(len(guesses), count - 1) :]])
+        start = self._turned(start, back=False).T
+        guesses = {label: self._start(start, label, count, seed) for label in self._rows}
+        watch = seed and len(guesses) > 1
         if self._basis.sector.size > LONG:
             # Single precision serves the survey, and after one exact product the small corrections.
-            rough = repeat(np.float32) if seed else chain([float], repeat(np.float32))
-            guesses = self._lowest(
-                guesses, count, max(0.7 * tolerance, ROUGH), rough, ROUGH_CYCLES
-            )[1]
-        energies, vectors, converged = self._lowest(guesses, count, tolerance, repeat(float))
+            rough = max(0.7 * tolerance, ROUGH)
+            spaces = self._spaces(guesses, count, [] if seed else [float], np.float32)
+            roots, converged = lowest_of_all(
+                list(spaces.values()), count, rough, ROUGH_CYCLES, watch
+            )
+            watch &= not converged
+            counts = {label: sum(b == k for b, _ in roots) for k, label in enumerate(spaces)}
+            if seed:
+                self._watched = {label: spaces[label].vectors[n:] for label, n in counts.items()}
+            guesses = {label: spaces[label].vectors[: n + watch] for label, n in counts.items()}
+        spaces = self._spaces(guesses, count, [], float)
+        roots, converged = lowest_of_all(list(spaces.values()), count, tolerance, MAX_CYCLE, watch)
         if not converged:
             raise RuntimeError(
                 f"The CAS roots with 2S = {self._basis.sector.spin} did not converge. Narrow the "
                 "search with spin=, or use a smaller active space."
             )
-        return energies, self._turned(vectors.T, back=True)
+        found = list(spaces.items())
+        energies, vectors = np.zeros(len(roots)), np.zeros((self._basis.size, len(roots)))
+        for k, (block, root) in enumerate(roots):
+            label, space = found[block]
+            energies[k], vectors[self._rows[label], k] = space.values[root], space.vectors[root]
+        return energies, self._turned(vectors, back=True)
 
-    def _lowest(
-        self,
-        guesses: Array,
-        count: int,
-        tolerance: float,
-        dtypes: Iterator[DTypeLike],
-        max_cycle: int = MAX_CYCLE,
-    ) -> tuple[Array, Array, bool]:
-        def multiply(rows: Array) -> Array:
-            self._progress()
-            basis = self._basis
-            images = self._hamiltonian.apply(basis.sector, basis.expand(rows.T), next(dtypes))
-            return basis.project(images).T
+    def _start(self, start: Array, label: int, count: int, seed: bool) -> Array:
+        """The guesses among the CSFs of one label."""
+        rows = self._rows[label]
+        own = start[:, rows]
+        if len(self._rows) > 1 and len(own):
+            own /= np.linalg.norm(start, axis=1, keepdims=True)
+            weights, mixtures = np.linalg.eigh(own @ own.T)
+            own = mixtures[:, weights > 0.01].T @ own
+        if seed:
+            fresh = _guesses(self._diagonal[rows], min(count + 1, len(rows)))
+            own = np.vstack([own, self._watched.get(label, own[:0])])
+            own = np.vstack([own, fresh[min(len(own), count - 1) :]])
+        return own
 
-        return lowest(multiply, self._diagonal, guesses, count, tolerance, max_cycle)
+    def _spaces(
+        self, guesses: dict[int, Array], count: int, first: list[type], later: type
+    ) -> dict[int, Subspace]:
+        """Their products take the precisions in `first`, and then `later`."""
+        return {
+            label: Subspace(
+                partial(self._multiply, label, chain(first, repeat(later))),
+                self._diagonal[self._rows[label]],
+                own,
+                count,
+            )
+            for label, own in guesses.items()
+            if len(own)
+        }
+
+    def _multiply(self, label: int, dtypes: Iterator[type], rows: Array) -> Array:
+        self._progress()
+        if self._product is not None:
+            return self._product.multiply(label, rows, next(dtypes))
+        basis = self._basis
+        images = self._hamiltonian.apply(basis.sector, basis.expand(rows.T), next(dtypes))
+        return basis.project(images).T
 
     def _turned(self, coefficients: Array, back: bool) -> Array:
         if self._minors is None or not coefficients.size:
@@ -80,10 +120,11 @@ class Search:
         basis, minors = self._basis, (matrix.T if back else matrix for matrix in self._minors)
         return basis.project(basis.sector.by_spin(basis.expand(coefficients), *minors))
 
-    def _guesses(self, count: int) -> Array:
-        """The lowest CSFs. Noise on the other low ones seeds every irrep, so no root is missed."""
-        guesses = np.random.default_rng(count).normal(size=(count, len(self._diagonal)))
-        guesses /= (self._diagonal - self._diagonal.min() + 0.1) ** 4
-        guesses *= 0.3 / np.linalg.norm(guesses, axis=1, keepdims=True)
-        guesses[np.arange(count), np.argsort(self._diagonal)[:count]] += 1.0
-        return guesses
+
+def _guesses(diagonal: Array, count: int) -> Array:
+    """The lowest CSFs. Noise on the other low ones seeds every irrep, so no root is missed."""
+    guesses = np.random.default_rng(count).normal(size=(count, len(diagonal)))
+    guesses /= (diagonal - diagonal.min() + 0.1) ** 4
+    guesses *= 0.3 / np.linalg.norm(guesses, axis=1, keepdims=True)
+    guesses[np.arange(count), np.argsort(diagonal)[:count]] += 1.0
+    return guesses

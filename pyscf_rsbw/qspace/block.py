@@ -116,7 +116,7 @@ def spin_block(
     """
     sector, orbitals = roots.sector, reference.orbitals
     h0 = orbitals.energies["a"] if options.h0 == "mp" else reference.hamiltonian
-    labels, others = reference.labels, others or {}
+    labels, others = reference.hamiltonian.labels, others or {}
     for own in ((sector, roots.canonical), *others.items()):
         labels = kept_by(*own, labels)
     matrix = np.diag(roots.energies)

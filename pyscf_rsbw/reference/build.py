@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pyscf_rsbw.active.determinants import Sector
 from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
-from pyscf_rsbw.active.labels import orbital_labels
 from pyscf_rsbw.integrals.base import Integrals, Source
 from pyscf_rsbw.integrals.fitted import FittedSource
 from pyscf_rsbw.options import Options
@@ -55,11 +53,6 @@ class Reference:
     density: Array  # the targets' mean, over mc's active orbitals
     generators: dict[Sector, Array]  # further states that the summed series contracts Q on
     again: Callable[[Scratch], "Reference"]  # makes it anew, with no CAS problem to solve
-
-    @cached_property
-    def labels(self) -> Array:
-        """The symmetry of the canonical active orbitals."""
-        return orbital_labels(self.hamiltonian.h1, self.hamiltonian.eri)
 
 
 Shape = tuple[Sector, int, int]

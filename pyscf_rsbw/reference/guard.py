@@ -32,6 +32,7 @@ class CAS:
         self, host: Host, mean_field: Source, source: Source, scratch: Scratch, log: Log
     ) -> None:
         self.host, self.mean_field, self.source = host, mean_field, source
+        self._known: dict[int, tuple[float, float]] = {}
         mo, core = host.mo_coeff, slice(host.ncore)
         active = slice(host.ncore, host.ncore + host.ncas)
         identity = np.eye(active.stop)
@@ -75,8 +76,13 @@ class CAS:
                 return other
         return first
 
-    def _expectation(self, state: Held, vector: Array) -> float:
-        return float(vector @ self.hamiltonian.apply(state.sector, vector[:, None])[:, 0])
+    def _moments(self, state: Held, vector: Array) -> tuple[float, float]:
+        """The energy and the variance of one of `mc`'s CI vectors."""
+        if id(vector) not in self._known:
+            image = self.hamiltonian.apply(state.sector, vector[:, None])[:, 0]
+            energy = float(vector @ image)
+            self._known[id(vector)] = energy, float(image @ image) - energy**2
+        return self._known[id(vector)]
 
     def _stale(self) -> bool:
         """Whether a CI vector lies above `mc`'s energy for it, or below and is no eigenvector."""
@@ -84,10 +90,8 @@ class CAS:
             return False
         for state, energy in zip(self.host.states, self.host.state_energies, strict=False):
             if state.vector is not None:
-                image = self.hamiltonian.apply(state.sector, state.vector[:, None])[:, 0]
-                own = state.vector @ image
+                own, variance = self._moments(state, state.vector)
                 excess = own + state.penalty + self.e_core - energy
-                variance = image @ image - own**2
                 if excess > ENERGY_TOLERANCE or min(-excess, variance) > ENERGY_TOLERANCE:
                     return True
         return False
@@ -111,7 +115,7 @@ class CAS:
         energies = np.array([targets.energy(self.spectrum, root) for root in held])
         for k, state in enumerate(states):
             if state.vector is not None:
-                expectation = self._expectation(state, state.vector)
+                expectation = self._moments(state, state.vector)[0]
                 if abs(expectation - energies[k]) > EIGENSTATE_TOLERANCE:
                     host.doubt(
                         "A CI vector of mc is far from any CAS eigenstate, so the most similar one "

@@ -84,10 +84,12 @@ class Roots:
 
     def cover(self, approximations: Array) -> None:
         """Find roots until they span the normalised rows, or lie well above them."""
-        ceiling = np.einsum("kc,ck->k", approximations, self.apply(approximations.T)).max() + 0.05
         self.solve(len(approximations) + 1)
-        while len(self.energies) < self.size and self.energies[-1] < ceiling:
-            if ((approximations @ self.coefficients) ** 2).sum(axis=1).min() > 0.9:
+        ceiling = None
+        while ((approximations @ self.coefficients) ** 2).sum(axis=1).min() <= 0.9:
+            if ceiling is None:
+                ceiling = np.einsum("kc,ck->k", approximations, self.apply(approximations.T)).max()
+            if len(self.energies) == self.size or self.energies[-1] >= ceiling + 0.05:
                 break
             self.solve(2 * len(self.energies))
 

@@ -1,10 +1,14 @@
+import math
+
 import numpy as np
 import pytest
-from pyscf import ao2mo, fci
+from pyscf import ao2mo, fci, lib
 
+from pyscf_rsbw.active import irrep_product
 from pyscf_rsbw.active.csf import CSFBasis
 from pyscf_rsbw.active.determinants import Sector, step
 from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
+from pyscf_rsbw.active.irrep_product import IrrepProduct
 
 SECTORS = [Sector(4, 4, 0), Sector(5, 4, 2), Sector(5, 5, 1), Sector(4, 3, 3), Sector(3, 6, 0)]
 
@@ -56,3 +60,25 @@ def test_the_hamiltonian_is_that_of_pyscf(sector):
     expected = [fci.direct_nosym.contract_2e(absorbed, v, norb, sector.electrons) for v in vectors]
     products = ActiveHamiltonian(h1, eri).apply(sector, vectors.T)
     assert products == pytest.approx(np.reshape(expected, vectors.shape).T)
+
+
+@pytest.mark.parametrize("sector", [*SECTORS, Sector(6, 6, 0), Sector(6, 7, 3), Sector(5, 1, 1)])
+@pytest.mark.parametrize("irreps", [1, 2, 8])
+def test_product_by_irrep_agrees_with_pyscf(sector, irreps, monkeypatch):
+    monkeypatch.setattr(irrep_product, "CACHE", 1)
+    rng, norb = np.random.default_rng(irreps), sector.norb
+    labels = rng.integers(irreps, size=norb)
+    pairs = labels[:, None] ^ labels
+    h1 = rng.normal(size=(norb, norb)) * (pairs == 0)
+    eri = ao2mo.restore(1, rng.normal(size=math.comb(math.comb(norb + 1, 2) + 1, 2)), norb)
+    hamiltonian = ActiveHamiltonian(h1 + h1.T, eri * np.equal.outer(pairs, pairs))
+    basis, sizes = CSFBasis(sector), (norb, sector.electrons)
+    product = IrrepProduct(hamiltonian, basis)
+    absorbed = fci.direct_spin1.absorb_h1e(hamiltonian.h1, hamiltonian.eri, *sizes, 0.5)
+    for label, rows in product.rows.items():
+        vector = np.zeros((basis.size, 1))
+        vector[rows, 0] = rng.normal(size=len(rows))
+        image = fci.direct_spin1.contract_2e(absorbed, basis.expand(vector).ravel(), *sizes)
+        with lib.with_omp_threads(2):
+            found = product.multiply(label, vector[rows].T, float)[0]
+        assert found == pytest.approx(basis.project(image.reshape(-1, 1))[rows, 0], abs=1e-11)

@@ -92,7 +92,7 @@ class SpanBuilder:
     @cached_property
     def _grams(self) -> Grams:
         assert not isinstance(self.h0, ActiveHamiltonian)
-        return Grams(self.roots[0].sector, self.roots[0].vectors, self.h0, self.log.wait)
+        return Grams(self.roots[0], self.labels, self.h0, self.log.wait)
 
     def _metrics(self, generators: Generators) -> Iterator[tuple[int, Array]]:
         if isinstance(self.h0, ActiveHamiltonian):

@@ -1,8 +1,9 @@
 """Matrix elements of active strings between spans."""
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -86,7 +87,7 @@ def explicit_elements(bra: Span, string: str, ket: Span, dtype: DTypeLike = floa
             for right, values in zip(rights, _whole(bra, left, rights, ket), strict=True)
         ]
     norb, elements = bra.sector.norb, []
-    for tensor, blocks in element_blocks(bra, string, ket, dtype):
+    for tensor, blocks in element_blocks(bra, string, ket, dtype, lambda tensor: tensor):
         whole = np.zeros((bra.size, norb ** len(string), ket.size), dtype)
         for block in blocks:
             if block.values.shape == whole.shape:
@@ -98,19 +99,25 @@ def explicit_elements(bra: Span, string: str, ket: Span, dtype: DTypeLike = floa
 
 
 def element_blocks(
-    bra: Span, string: str, ket: Span, dtype: DTypeLike
+    bra: Span, string: str, ket: Span, dtype: DTypeLike, weigh: Callable[[Array], Array]
 ) -> Iterator[tuple[Array, Iterator[Block]]]:
-    """The same for spans with labels: each W, and the blocks of R that symmetry allows.
+    """The same for spans with labels: each `weigh`(W), and the blocks of R that symmetry allows.
 
-    The images of the two sides meet in CSFs, and only those of one label.
+    `weigh` is linear, so terms are summed beforehand where that leaves fewer. The images of the
+    two sides meet in CSFs, and only those of one label.
     """
     for lefts, rights in _meetings(bra, string, ket):
         csfs, width = CSFBasis(lefts[0].sector), bra.sector.norb ** len(rights[0].steps)
-        kets = [_images(ket, path, csfs, dtype, False) for path in rights]
-        for left in lefts:
-            bras = _images(bra, left, csfs, dtype, True)
-            for right, own in zip(rights, kets, strict=True):
-                yield _tensor(left, right), _overlaps(bras, own, width)
+        for right in rights:
+            weights = np.array([weigh(_tensor(left, right)) for left in lefts])
+            if not weights.any():
+                continue
+            kets = _images(ket, [right], csfs, dtype, False, np.ones(1))
+            flat = weights.reshape(len(lefts), -1)
+            sums, values, _ = np.linalg.svd(flat, full_matrices=False)
+            for factors in sums.T[values > 1e-12 * values[0]]:
+                own = np.tensordot(factors, weights, 1)
+                yield own, _overlaps(_images(bra, lefts, csfs, dtype, True, factors), kets, width)
 
 
 def split_at(bra: Span, string: str, ket: Span) -> int:
@@ -173,10 +180,11 @@ class _Images(NamedTuple):
 
 
 def _images(
-    span: Span, path: Path, csfs: CSFBasis, dtype: DTypeLike, of_bra: bool
+    span: Span, routes: list[Path], csfs: CSFBasis, dtype: DTypeLike, of_bra: bool, factors: Array
 ) -> dict[int, list[_Images]]:
-    """By the label of their CSFs."""
+    """Under a sum of paths to one sector, by the label of their CSFs."""
     assert span.labels is not None
+    path = routes[0]
     (orbitals, labels), (values, columns) = span.labels, fold(span.vectors, span.labels[1])
     by_orbitals = product_labels([orbitals] * len(path.steps))
     # The bra's operators act in the order of the string, so their axes come out reversed.
@@ -184,7 +192,8 @@ def _images(
     places = (places.T if of_bra else places).ravel()
     images = np.empty((csfs.size, len(places), values.shape[1]), dtype)
     for part in slices(values.shape[1], max(PIECE / path.sector.size / len(places), 4)):
-        own = path.apply(values[:, part]).reshape(path.sector.size, -1)
+        terms = (r.apply(f * values[:, part]) for r, f in zip(routes, factors, strict=True))
+        own = reduce(operator.iadd, terms).reshape(path.sector.size, -1)
         images[..., part] = csfs.project(own).reshape(csfs.size, len(places), -1)
     found: dict[int, list[_Images]] = {}
     for label, rows in groups(csfs.shared(determinant_labels(path.sector, orbitals))):

@@ -72,7 +72,11 @@ def quick_spectrum(overlap: Array, h0: Array, floor: float) -> tuple[Array, Arra
     values, vectors = _single_eigh(reduced, np.s_[-SHARP:])
     values, vectors = values[weak.shape[1] :], vectors[:, weak.shape[1] :]
     vectors *= np.sqrt(values)
-    return z + 1 / values, blas.dtrmm(1.0, factor, vectors, lower=1, overwrite_b=1).T
+    sharp = blas.dtrmm(1.0, factor, vectors[:, -SHARP:], lower=1)
+    singles = (array.astype(np.float32) for array in (factor, vectors))
+    vectors[:] = blas.strmm(1.0, *singles, lower=1, overwrite_b=1)
+    vectors[:, -SHARP:] = sharp
+    return z + 1 / values, vectors.T
 
 
 def quick_within(diagonal: Array, weak: Array) -> tuple[Array, Array]:

@@ -134,7 +134,7 @@ def metric(generators: Generators, label: int, grams: Grams) -> Array:
 
 
 def _between(bra: _Side, ket: _Side, grams: Grams) -> Array:
-    """[bra's family, ket's family, row, column, overlap or F]."""
+    """[bra's family, ket's family, row, column, overlap or F]; of one side, only for f >= g."""
     shape = len(bra.states), len(ket.states)
     values = np.zeros((len(bra.families), len(ket.families), *shape, 2))
     adjoint = [("+" if op == "-" else "-", k) for k, op in enumerate(bra.string)][::-1]
@@ -153,7 +153,11 @@ def _between(bra: _Side, ket: _Side, grams: Grams) -> Array:
         down, across = np.nonzero(equal)
         own = [*(t[down] for t in bra.orbitals), *(t[across] for t in ket.orbitals)]
         found = _densities(term, own, bra.states[down], ket.states[across], grams)
-        values[:, :, down, across] += np.tensordot(weights, found, (0, 0))
+        # As complex numbers, the two matrices are added to together.
+        added, places = np.tensordot(weights, found, (0, 0)).view(complex), down * shape[1] + across
+        for f, g in np.ndindex(values.shape[:2]):
+            if (bra is not ket or g <= f) and abs(weights[:, f, g]).max() > 1e-13:
+                np.add.at(values[f, g].view(complex).ravel(), places, added[f, g, :, 0])
     # F passes the ket's operators, each of which adds or takes its orbital energy.
     shift = np.full(shape[1], grams.offset)
     for op, t in zip(ket.string, ket.orbitals, strict=True):
@@ -174,7 +178,7 @@ def _densities(term: _Term, orbitals: list[Array], bras: Array, kets: Array, gra
     for own, (left, right) in zip(found, observed, strict=True):
         gram = grams[count - sum(left), sum(left)]
         (rows, first), (columns, second) = located[0][left], located[1][right]
-        # As complex numbers, the two matrices are fetched and signed together.
-        pairs = gram.view(complex).ravel().take(rows * len(gram) + columns, mode="clip")
+        # Where a sign is zero, the place is arbitrary.
+        pairs = gram.values.take(gram.starts[rows] + gram.ranks[columns], mode="wrap")
         np.multiply(pairs, first * second, out=own.view(complex)[..., 0])
     return found

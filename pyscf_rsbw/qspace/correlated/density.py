@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
+from math import prod
 
 import numpy as np
 
@@ -90,16 +91,31 @@ def _add_outer(
         gamma = _elements(bra.vectors, path, ket.vectors, limit)
         if abs(gamma).max() < 1e-13:
             continue
-        operands = [(bra.amplitudes, "m" + term.bra), (ket.amplitudes, "n" + term.ket)]
-        values = np.zeros(out.shape[1:])
         if bra.memo is not None and bra.memo is ket.memo:
             if (key := (term, id(bra.amplitudes), id(ket.amplitudes))) not in bra.memo:
-                contract([*operands, (np.eye(1), "mn")], (values, "pq"), limit)
-                bra.memo[key] = values
+                bra.memo[key] = _closed(term, bra, ket, np.eye(1), out.shape[1:], limit)
             values = gamma.item() * bra.memo[key]
         else:
-            contract([*operands, (gamma, f"m{term.active}n")], (values, "pq"), limit)
+            values = _closed(term, bra, ket, gamma, out.shape[1:], limit)
         out += np.multiply.outer(weights, values)
+
+
+def _closed(
+    term: Term, bra: Piece, ket: Piece, gamma: Array, shape: tuple[int, ...], limit: int
+) -> Array:
+    """[p, q], from both amplitudes and Gamma."""
+    values = np.zeros(shape)
+    square = term.spaces == "vv" and ket.kind.particles == 2 and bra.amplitudes is ket.amplitudes
+    if not square or abs(gamma - np.eye(len(gamma))).max() > 1e-12:
+        operands = [(bra.amplitudes, "m" + term.bra), (ket.amplitudes, "n" + term.ket)]
+        contract([*operands, (gamma, f"m{term.active}n")], (values, "pq"), limit)
+        return values
+    # This costly case is a symmetric product, in which either particle may be the open one.
+    for rows in slices(len(gamma), limit * len(gamma) / bra.amplitudes.size):
+        for part in slices(ket.amplitudes.shape[1], limit / prod(ket.amplitudes.shape[2:])):
+            matrix = ket.amplitudes[rows, part].reshape(-1, shape[0])
+            values += matrix.T @ matrix
+    return values
 
 
 def _elements(bra: Array, path: Path, ket: Array, limit: int) -> Array:

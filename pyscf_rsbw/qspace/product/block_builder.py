@@ -1,6 +1,7 @@
 """Price and make the links of `blocks.py` between two classes."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import product
 from math import inf
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pyscf_rsbw.active.labels import MAX_BITS, product_labels
-from pyscf_rsbw.qspace.basis.classes import ExcitationClass
+from pyscf_rsbw.qspace.basis.classes import Channel, ExcitationClass
 from pyscf_rsbw.qspace.basis.elements import element_blocks, route_count, split_at
 from pyscf_rsbw.qspace.contract import COPY_COST
 from pyscf_rsbw.qspace.product.blocks import BlockLink, BlockMatrix, Blocks
@@ -36,7 +37,10 @@ def _allowed(*labels: Array) -> float:
 
 
 class BlockBuilder:
-    """Costs are in multiplications, and infinite for what does not fit in memory."""
+    """Costs are in multiplications, and infinite for what does not fit in memory.
+
+    `precision` gives that of a term's integrals.
+    """
 
     def __init__(
         self,
@@ -44,15 +48,18 @@ class BlockBuilder:
         ket: ExcitationClass,
         operands: Operands,
         labels: Labels,
+        dtype: DTypeLike,
         precision: Callable[[Term], DTypeLike],
     ) -> None:
         self.bra, self.ket, self.operands, self.labels = bra, ket, operands, labels
-        self.scratch, self.precision = operands.scratch, precision
+        self.scratch, self.dtype, self.precision = operands.scratch, dtype, precision
         self.m, self.n = labels.rows(bra), labels.rows(ket)
 
     def _own(self, term: Term) -> list[Array]:
         """The labels of B, t and K."""
-        orbitals = dict(zip(term.integral, map(self.labels.orbitals.get, term.spaces), strict=True))
+        orbitals = {
+            x: self.labels.orbitals[s] for x, s in zip(term.integral, term.spaces, strict=True)
+        }
         sides = term.own(term.bra), term.active, term.own(term.ket)
         return [product_labels([orbitals[x] for x in letters]) for letters in sides]
 
@@ -98,9 +105,7 @@ class BlockBuilder:
     def link(self, term: Term) -> BlockLink:
         orders = self.orders(term)
         order = min(orders, key=orders.__getitem__)
-        # These few values multiply the diagonal of H, so their rounding would not average out.
-        dtype = float if self.bra is self.ket and not term.active else self.precision(term)
-        gamma, integrals = self._gamma(term, dtype), self._integrals(term)
+        gamma, integrals = self._gamma(term), self._integrals(term)
         first, second = (integrals, gamma) if order else (gamma, integrals)
         return BlockLink(first, second, order, orders[order])
 
@@ -112,19 +117,19 @@ class BlockBuilder:
         making = sum(size * (len(self._own(term)[1]) / 2 + 4 * COPY_COST) for term in group)
         return size * x + COPY_COST * copies, making if self.scratch.fits(4 * size) else inf
 
-    def matrix(self, group: Sequence[Term], dtype: DTypeLike) -> BlockMatrix:
+    def matrix(self, group: Sequence[Term]) -> BlockMatrix:
         b, _, k = self._own(group[0])
         matrix = BlockMatrix((self.m, b), (self.n, k), self.together(group)[0])
         for term in group:
-            matrix.add(self._gamma(term, self.precision(term)), self._integrals(term))
-        matrix.finish(dtype, self.scratch)
+            matrix.add(self._gamma(term), self._integrals(term))
+        matrix.finish(self.dtype, self.scratch)
         return matrix
 
     def _integrals(self, term: Term) -> Blocks:
         return self.operands.blocked(term, self._own(term), self.precision(term))
 
-    def _gamma(self, term: Term, dtype: DTypeLike) -> Blocks:
-        gamma = Blocks((self.m, self._own(term)[1], self.n), dtype, self.scratch)
+    def _gamma(self, term: Term) -> Blocks:
+        gamma = Blocks((self.m, self._own(term)[1], self.n), self._of_gamma(term), self.scratch)
         for bra, ket in product(self.bra.spans, self.ket.spans):
             pairs = [
                 (left, right)
@@ -132,14 +137,21 @@ class BlockBuilder:
                 if left.span is bra and right.span is ket
             ]
             sides = self.labels.on(bra), term.string, self.labels.on(ket)
-            for tensor, blocks in element_blocks(*sides, dtype) if pairs else ():
-                weights = [(a, b, term.weight(a.tensor, tensor, b.tensor)) for a, b in pairs]
-                weights = [entry for entry in weights if entry[2]]
-                for block in blocks if weights else ():
-                    for left, right, weight in weights:
+            weigh = partial(_weights, term, pairs)
+            for weights, blocks in element_blocks(*sides, self._of_gamma(term), weigh):
+                for block in blocks:
+                    for k in np.flatnonzero(abs(weights) > 1e-12):
                         rows, columns = (
-                            left.rows.start + block.rows,
-                            right.rows.start + block.columns,
+                            pairs[k][0].rows.start + block.rows,
+                            pairs[k][1].rows.start + block.columns,
                         )
-                        gamma.add(rows, block.orbitals, columns, weight * block.values)
+                        gamma.add(rows, block.orbitals, columns, float(weights[k]) * block.values)
         return gamma
+
+    def _of_gamma(self, term: Term) -> DTypeLike:
+        """These few values multiply the diagonal of H, so their rounding would not average out."""
+        return float if self.bra is self.ket and not term.active else self.dtype
+
+
+def _weights(term: Term, pairs: list[tuple[Channel, Channel]], tensor: Array) -> Array:
+    return np.array([term.weight(left.tensor, tensor, right.tensor) for left, right in pairs])

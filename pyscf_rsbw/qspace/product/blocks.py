@@ -134,8 +134,8 @@ class BlockMatrix:
         ):
             if m ^ n == b ^ k:
                 values = np.tensordot(first, second, (1, 1)).transpose(0, 2, 1, 3)
-                part = self._matrices[m ^ b][rows[m, b], columns[n, k]]
-                part += values.reshape(part.shape)
+                part = self._matrices[m ^ b][rows[m, b], columns[n, k]].reshape(values.shape)
+                part += values
 
     def finish(self, dtype: DTypeLike, scratch: Scratch) -> None:
         """The terms are summed in double precision, since large ones cancel."""

@@ -127,7 +127,7 @@ class _Builder:
         self.room = MATRIX_BUFFERS * self.scratch.buffer
         self.blocks = None
         if labels is not None and ket.kind is not CAS:
-            self.blocks = BlockBuilder(bra, ket, operands, labels, self._precision)
+            self.blocks = BlockBuilder(bra, ket, operands, labels, dtype, self._precision)
 
     def _sizes(self, term: Term) -> dict[str, int]:
         return {**self.operands.sizes(term), "m": self.bra.shape[0], "n": self.ket.shape[0]}
@@ -216,7 +216,7 @@ class _Builder:
         ):
             return [MatrixLink(self._matrix(group), together)]
         if self.blocks and in_blocks < apart:
-            return [self.blocks.matrix(group, self.dtype)]
+            return [self.blocks.matrix(group)]
         return [link for term in group for link in self._alone(term)]
 
     def _slower(self, term: Term) -> float:
@@ -225,14 +225,14 @@ class _Builder:
     def _in_blocks(self, term: Term) -> float:
         if self.blocks is None:
             return inf
-        each = min(self.blocks.orders(term).values()) + self.blocks.making(term) / PRODUCTS
-        return each * self._slower(term) + self._assembling(term)
+        applying = min(self.blocks.orders(term).values()) * self._slower(term)
+        return applying + self.blocks.making(term) / PRODUCTS + self._assembling(term)
 
     def _together_in_blocks(self, group: Sequence[Term]) -> float:
         if self.blocks is None:
             return inf
         applying, making = self.blocks.together(group)
-        making += sum(self.blocks.making(term) * self._slower(term) for term in group)
+        making += sum(map(self.blocks.making, group))
         return applying + making / PRODUCTS + sum(map(self._assembling, group))
 
     def _apart(self, term: Term) -> float:
