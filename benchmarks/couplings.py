@@ -1,30 +1,38 @@
 """J of the real dimers at each level, with its cost.
 
     python benchmarks/couplings.py dimer [--orbitals rohf] [--qspace ddci] [--cutoff 1e-5]
-                                         [--conv-tol 1e-8]
+                                         [--conv-tol 1e-8] [--ddci-orbitals]
     python benchmarks/couplings.py report
 
 Each result is added to `data/speed/couplings.json` as it arrives. J is in cm-1 for H = -J S1.S2,
-from the two highest spins.
+from the two highest spins. With `--ddci-orbitals`, the full Q is summed in the orbitals that the
+cutoff keeps for DDCI. They are far fewer, and the two runs then differ only in the 2h2p class.
 """
 
 import argparse
 import json
 import resource
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import dimers
 import numpy as np
 from pyscf.data.nist import HARTREE2WAVENUMBER
 
-import pyscf_rsbw  # noqa: F401
+from pyscf_rsbw.qspace.correlated.first_order import first_order
+from pyscf_rsbw.run import truncation
 
 RESULTS = Path(__file__).resolve().parents[1] / "data" / "speed" / "couplings.json"
 
 
+def without_doubles(reference, blocks, states, scratch):
+    states = [replace(state, doubles_energy=None) for state in states]
+    return first_order(reference, blocks, states, scratch)
+
+
 def compute(name, orbitals, qspace, cutoff, conv_tol):
-    mc = dimers.ORBITALS[orbitals](dimers.reference(name, max_memory=17000))
+    mc = dimers.ORBITALS[orbitals](dimers.reference(name, max_memory=14000))
     options = {**dimers.RECIPE, "qspace": qspace, "cutoff": cutoff, "conv_tol": conv_tol}
     start = time.process_time()
     pt = mc.rsbw(spin="magnetic", frozen="auto", chkfile=None, verbose=3, **options)
@@ -47,11 +55,15 @@ if __name__ == "__main__":
     parser.add_argument("--cutoff", type=float, default=dimers.RECIPE["cutoff"])
     parser.add_argument("--qspace", choices=["ddci", "full"], default="ddci")
     parser.add_argument("--conv-tol", type=float, default=1e-8)
+    parser.add_argument("--ddci-orbitals", action="store_true")
     given = parser.parse_args()
+    if given.ddci_orbitals:
+        truncation.first_order = without_doubles
     found = {}
     if given.dimer != "report":
         run = compute(given.dimer, given.orbitals, given.qspace, given.cutoff, given.conv_tol)
-        found[f"{given.dimer}, {given.orbitals}, {given.qspace}, cutoff {given.cutoff}"] = run
+        qspace = given.qspace + " in DDCI's orbitals" * given.ddci_orbitals
+        found[f"{given.dimer}, {given.orbitals}, {qspace}, cutoff {given.cutoff}"] = run
     results = {**(json.loads(RESULTS.read_text()) if RESULTS.exists() else {}), **found}
     lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(results[key])}" for key in sorted(results))
     RESULTS.write_text("{\n" + lines + "\n}\n")

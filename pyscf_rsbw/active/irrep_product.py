@@ -101,7 +101,7 @@ class _Irrep:
         }
 
     def expand(self, coefficients: Array, dtype: type) -> Array:
-        vector = np.empty(len(self.sign), dtype)
+        vector: Array = np.empty(len(self.sign), dtype)
         parts = ranges(len(addresses) * f.shape[1] for addresses, f in self.groups)
         for (addresses, functions), part in zip(self.groups, parts, strict=True):
             vector[addresses] = coefficients[part].reshape(len(addresses), -1) @ functions.T
@@ -151,7 +151,7 @@ class IrrepProduct:
         vector = irrep.expand(coefficients, dtype)
         product = np.empty_like(vector)
         sources, targets, tasks = irrep.blocks(vector), irrep.blocks(product), []
-        integrals = {h: own.astype(dtype) for h, own in self._integrals.items()}
+        integrals: dict[int, Array] = {h: own.astype(dtype) for h, own in self._integrals.items()}
         for a, c in sources.items():
             np.matmul(self._alpha.hamiltonian(a, dtype), c, out=targets[a])
             # With M = 0, H_beta has the same part as H_alpha in the CSFs of any one spin.

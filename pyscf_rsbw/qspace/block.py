@@ -60,7 +60,7 @@ class SpinBlock:
 
     def partition(self, perturbers: Sequence[Perturbers], doubles: Doubles) -> Partition:
         h = self.rotation.T * self.roots.energies @ self.rotation
-        return Partition(h, self.e0, perturbers, doubles, anchored=True)
+        return Partition(h, self.e0, perturbers, doubles, anchored=True, symmetries=self.symmetries)
 
     @property
     def labels(self) -> Array:

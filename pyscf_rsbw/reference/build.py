@@ -15,7 +15,7 @@ from pyscf_rsbw.reference import doubts, targets
 from pyscf_rsbw.reference.frozen import frozen_orbitals
 from pyscf_rsbw.reference.guard import CAS, matching_cas
 from pyscf_rsbw.reference.host import Host
-from pyscf_rsbw.reference.orbitals import Orbitals, canonicalise
+from pyscf_rsbw.reference.orbitals import Orbitals, canonicalise, lined_up
 from pyscf_rsbw.reference.spectrum import DEGENERATE, Root, Roots, densities
 from pyscf_rsbw.reference.spin_states import invariant_generators
 from pyscf_rsbw.support.linalg import Array
@@ -83,6 +83,8 @@ def build_reference(
     frozen = frozen_orbitals(options.frozen, host, fock)
     listed = isinstance(options.frozen, tuple)
     orbitals = canonicalise(host, fock, cas.core_fock, frozen, listed, cas.hamiltonian)
+    if options.order != 2:
+        orbitals = lined_up(orbitals, lambda u: mo.T @ cas.mean_field.potential(u[:nocc]) @ mo)
     shapes = [(cas.spectrum[s].sector, len(c.model), len(c.reported)) for s, c in choice.items()]
     announce(orbitals.shape("cv"), shapes)
 

@@ -1,6 +1,7 @@
 """Canonical orbitals, and which of them are frozen."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +9,9 @@ from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
 from pyscf_rsbw.active.labels import NOISE, groups, orbital_labels
 from pyscf_rsbw.reference.host import Host
 from pyscf_rsbw.support.linalg import Array, best_match, clusters, eigh_resolved
+
+SAME_ENERGY = 1e-7
+"""To mix orbitals that are so close changes a second-order energy by under 1e-9 Eh."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,26 @@ def canonicalise(
         rotation[space][start:stop] = vectors[:, kept]
         energies[space], numbers[space] = values[kept], np.arange(start, stop)[kept]
     return Orbitals(rotation, energies, numbers, core_fock)
+
+
+def lined_up(orbitals: Orbitals, potential: Callable[[Array], Array]) -> Orbitals:
+    """Turn degenerate core and virtual orbitals to have the Abelian symmetry of the active ones.
+
+    `potential` gives the field of some orbitals, all over those of `mc`.
+    """
+    if not any((np.diff(orbitals.energies[space]) < SAME_ENERGY).any() for space in "cv"):
+        return orbitals
+    active, rotation = orbitals.rotation["a"], dict(orbitals.rotation)
+    field = potential(active * np.sqrt(np.linspace(1, 0.1, active.shape[1])))
+    # The field splits a delta pair only in second order, so its eigenvectors are ranked instead.
+    ranked = np.linalg.eigh(field)[1] * np.sqrt(np.arange(len(field)))
+    for space in "cv":
+        own = rotation[space] = rotation[space].copy()
+        for level in clusters(orbitals.energies[space], SAME_ENERGY):
+            if len(level) > 1:
+                overlaps = own[:, level].T @ ranked
+                own[:, level] = own[:, level] @ np.linalg.eigh(overlaps @ overlaps.T)[1]
+    return replace(orbitals, rotation=rotation)
 
 
 def _symmetric(fock: Array, h: ActiveHamiltonian) -> tuple[Array, Array]:

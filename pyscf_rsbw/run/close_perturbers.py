@@ -7,7 +7,10 @@ occupation at second order, yet mixes strongly in the summed series. Dyall's H0 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 
+from pyscf_rsbw.active.labels import groups
+from pyscf_rsbw.qspace.basis.spans import Span
 from pyscf_rsbw.qspace.coupling.couplings import perturbers
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.run.job import Target, blocks_of
@@ -38,18 +41,22 @@ def close_density(
                         batches[0].rows, np.arange(channel.rows.start, channel.rows.stop)
                     )
                     if rows.any():
-                        total += _of_span(channel.span.hamiltonian, w[:, rows], outer, own)
+                        total += _of_span(channel.span, w[:, rows], outer, own)
     return found
 
 
-def _of_span(hamiltonian: Array, w: Array, outer: Array, targets: Sequence[Target]) -> Array:
+def _of_span(span: Span, w: Array, outer: Array, targets: Sequence[Target]) -> Array:
     """Unreported partners count too, or the density would lose the molecule's symmetry."""
-    energies, vectors = np.linalg.eigh(hamiltonian)
+    states = {int(j): t for t in targets for j in t.level}
+    highest = max(t.state.h_ii for t in targets) + CLOSE - outer.min()
     total = np.zeros((len(outer), len(outer)))
-    for index, target in {int(j): t for t in targets for j in t.level}.items():
-        gaps = energies[:, None] + outer - target.state.h_ii
-        low = gaps.min(axis=1) < CLOSE
-        t = vectors[:, low].T @ np.tensordot(target.functions[:, index], w, 1)
-        t *= (gaps[low] < CLOSE) / np.maximum(abs(gaps[low]), CLOSE / 2)
-        total += t.T @ t
+    for _, rows in groups(span.labels[1] if span.labels else np.zeros(span.size, int)):
+        block = span.hamiltonian[np.ix_(rows, rows)]
+        energies, vectors = linalg.eigh(block, subset_by_value=(-np.inf, highest))
+        couplings = vectors.T @ w[:, rows]
+        for index, target in states.items():
+            gaps = energies[:, None] + outer - target.state.h_ii
+            t = np.tensordot(target.functions[:, index], couplings, 1)
+            t *= (gaps < CLOSE) / np.maximum(abs(gaps), CLOSE / 2)
+            total += t.T @ t
     return total

@@ -7,9 +7,10 @@ import numpy as np
 from pyscf_rsbw.qspace.correlated.density import density
 from pyscf_rsbw.qspace.correlated.first_order import first_order
 from pyscf_rsbw.reference.build import Reference
+from pyscf_rsbw.reference.orbitals import SAME_ENERGY
 from pyscf_rsbw.run.close_perturbers import close_density
 from pyscf_rsbw.run.job import Job, Target, blocks_of
-from pyscf_rsbw.support.linalg import Array
+from pyscf_rsbw.support.linalg import Array, eigh_resolved
 from pyscf_rsbw.theory.partition import CAS_SHARE
 
 LOST_WEIGHT = 1e-3
@@ -74,7 +75,9 @@ def _leading(matrix: Array, energies: Array, cutoff: float) -> Array:
     ):
         count += 1
     kept = vectors[:, :count]
-    return kept @ np.linalg.eigh(kept.T * energies @ kept)[1]
+    # Any diagonal matrix has the symmetry of the present orbitals, and so passes it on.
+    ranks = kept.T * np.arange(len(kept)) @ kept
+    return kept @ eigh_resolved(kept.T * energies @ kept, ranks, tolerance=SAME_ENERGY)[1]
 
 
 def with_remainder(truncated: Target, whole: Target) -> Target:

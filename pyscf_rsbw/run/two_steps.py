@@ -11,12 +11,9 @@ from pyscf_rsbw.qspace.coupling.doubles import doubles
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.run.job import Job, Target
 from pyscf_rsbw.support.linalg import best_match
-from pyscf_rsbw.theory.partition import DOUBLES, INTRUDER_AMPLITUDE, Partition, Perturbers
+from pyscf_rsbw.theory.partition import COUPLED, DOUBLES, INTRUDER_AMPLITUDE, Partition, Perturbers
 from pyscf_rsbw.theory.rs import rs_step, screened_step
 from pyscf_rsbw.theory.second_order import is_harmless, largest_amplitudes, second_order
-
-COUPLED = 1e-8
-"""A smaller element of the effective Hamiltonian is a zero of symmetry."""
 
 
 def to_second_order(job: Job, reference: Reference) -> list[Target]:

@@ -13,6 +13,8 @@ from pyscf_rsbw.support.memory import Stored
 CAS_SHARE = "CAS"
 """Label of the energy that comes from within P (and, for molecules, the rest of the CAS)."""
 DOUBLES = "2h2p"
+COUPLED = 1e-8
+"""A smaller element of the effective Hamiltonian is a zero of symmetry."""
 ZERO = 1e-10
 """Gaps and couplings under this count as zero."""
 INTRUDER_AMPLITUDE = 0.2
@@ -132,6 +134,7 @@ class Partition:
     perturbers: Sequence[Perturbers]
     doubles: Doubles = field(default_factory=Doubles)
     anchored: bool = False
+    symmetries: Array | None = None  # labels of the functions of P, which H may or may not conserve
 
     @property
     def named(self) -> list[Perturbers]:

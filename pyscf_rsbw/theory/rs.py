@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pyscf_rsbw.support.linalg import Array, eigh_resolved, slices
-from pyscf_rsbw.theory.partition import ZERO, Amplitude, Partition, State, leading
+from pyscf_rsbw.theory.partition import COUPLED, ZERO, Amplitude, Partition, State, leading
 from pyscf_rsbw.theory.poles import PIECE
 from pyscf_rsbw.theory.self_energy import SelfEnergy
 
@@ -109,4 +109,6 @@ def _diagonalised(partition: Partition, dressing: Array, labels: Array | None) -
     size = len(dressing)
     labels = np.diag(np.arange(size, dtype=float)) if labels is None else labels
     heff = partition.h + (dressing + dressing.T) / 2 + partition.doubles.e22 * np.eye(size)
+    if (own := partition.symmetries) is not None:  # or noise would mix a degenerate level
+        heff[(own[:, None] != own) & (abs(heff) < COUPLED)] = 0.0
     return ModelSpace(partition, heff, *eigh_resolved(heff, partition.h, labels, tolerance=ZERO))

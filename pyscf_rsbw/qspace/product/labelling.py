@@ -6,13 +6,16 @@ from functools import reduce
 
 import numpy as np
 
-from pyscf_rsbw.active.labels import IMPURITY, determinant_labels
+from pyscf_rsbw.active.labels import determinant_labels
 from pyscf_rsbw.qspace.basis.classes import ExcitationClass
 from pyscf_rsbw.qspace.basis.layout import Layout
 from pyscf_rsbw.qspace.basis.spans import Span
 from pyscf_rsbw.qspace.product.symmetry import all_labels
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.support.linalg import Array
+
+IMPURITY = 1e-4
+"""A function's norm outside its label. To drop it costs its square of the correlation energy."""
 
 
 @dataclass(frozen=True, eq=False)
