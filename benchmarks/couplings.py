@@ -13,29 +13,34 @@ import argparse
 import json
 import resource
 import time
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import dimers
 import numpy as np
 from pyscf.data.nist import HARTREE2WAVENUMBER
 
-from pyscf_rsbw.qspace.correlated.first_order import first_order
 from pyscf_rsbw.run import truncation
 
 RESULTS = Path(__file__).resolve().parents[1] / "data" / "speed" / "couplings.json"
 
 
-def without_doubles(reference, blocks, states, scratch):
-    states = [replace(state, doubles_energy=None) for state in states]
-    return first_order(reference, blocks, states, scratch)
+def keep_orbitals_of(run):
+    """Do the run, and let the cutoff of later ones see its density."""
+    densities, density = [], truncation._mean_density
+    truncation._mean_density = lambda *args: densities.append(density(*args)) or densities[0]
+    run()
+    truncation._mean_density = lambda *_: densities[0]
 
 
-def compute(name, orbitals, qspace, cutoff, conv_tol):
+def compute(name, orbitals, qspace, cutoff, conv_tol, ddci_orbitals):
     mc = dimers.ORBITALS[orbitals](dimers.reference(name, max_memory=14000))
-    options = {**dimers.RECIPE, "qspace": qspace, "cutoff": cutoff, "conv_tol": conv_tol}
+    options = {**dimers.RECIPE, "cutoff": cutoff, "conv_tol": conv_tol}
+    run = partial(mc.rsbw, spin="magnetic", frozen="auto", chkfile=None, verbose=3, **options)
+    if ddci_orbitals:
+        keep_orbitals_of(run)
     start = time.process_time()
-    pt = mc.rsbw(spin="magnetic", frozen="auto", chkfile=None, verbose=3, **options)
+    pt = run(qspace=qspace)
     sign = np.where(pt.spins == pt.spins.max(), -2, 2) / pt.spins.max() * HARTREE2WAVENUMBER
     return {
         "functions": int(mc.mol.nao_nr()),
@@ -57,11 +62,10 @@ if __name__ == "__main__":
     parser.add_argument("--conv-tol", type=float, default=1e-8)
     parser.add_argument("--ddci-orbitals", action="store_true")
     given = parser.parse_args()
-    if given.ddci_orbitals:
-        truncation.first_order = without_doubles
     found = {}
     if given.dimer != "report":
-        run = compute(given.dimer, given.orbitals, given.qspace, given.cutoff, given.conv_tol)
+        limits = given.cutoff, given.conv_tol, given.ddci_orbitals
+        run = compute(given.dimer, given.orbitals, given.qspace, *limits)
         qspace = given.qspace + " in DDCI's orbitals" * given.ddci_orbitals
         found[f"{given.dimer}, {given.orbitals}, {qspace}, cutoff {given.cutoff}"] = run
     results = {**(json.loads(RESULTS.read_text()) if RESULTS.exists() else {}), **found}

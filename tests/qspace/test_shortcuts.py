@@ -7,7 +7,7 @@ from pyscf import gto, mcscf
 from pyscf_rsbw.active import labels, search
 from pyscf_rsbw.qspace.basis import builder, elements
 from pyscf_rsbw.qspace.coupling import couplings, merging
-from pyscf_rsbw.qspace.product import arrangement, block_builder, blocks, links
+from pyscf_rsbw.qspace.product import arrangement, block_builder, blocks, hamiltonian, links
 from pyscf_rsbw.reference import spectrum
 from pyscf_rsbw.run import higher_orders
 from tests.systems import mean_field
@@ -99,6 +99,27 @@ def test_roots_by_way_of_single_precision(mc, monkeypatch):
     same(dense, mc.rsbw(nstates=3), 1e-8)
 
 
+@pytest.mark.parametrize(
+    "atom, cas, spin, nstates",
+    [
+        ("N 0 0 0; N 0 0 1.4", (6, 6), 0, 3),
+        ("C 0 0 0; C 0 0 1.6", (6, 4), 2, 5),
+        pytest.param("C 0 0 0; C 0 0 1.25", (8, 8), 0, 9, marks=pytest.mark.slow),
+        pytest.param("N 0 0 0; N 0 0 2.6", (8, 10), 2, 7, marks=pytest.mark.slow),
+    ],
+)
+def test_the_search_by_irrep_misses_no_root(atom, cas, spin, nstates, monkeypatch):
+    mol = gto.M(atom=atom, basis="sto-3g", symmetry=True, verbose=0)
+    mf = mol.RHF().run(conv_tol=1e-12)
+    mc = mcscf.CASCI(mol.copy().build(symmetry=False).RHF(), *cas).run(np.array(mf.mo_coeff))
+    monkeypatch.setattr(spectrum, "DENSE_SIZE", 10**4)
+    dense, found = mc.rsbw(spin=spin, nstates=nstates), spy(monkeypatch, search, "IrrepProduct")
+    for owner, name in ((spectrum, "DENSE_SIZE"), (spectrum, "DENSE_LIMIT"), (search, "LONG")):
+        monkeypatch.setattr(owner, name, 0)
+    same(dense, mc.rsbw(spin=spin, nstates=nstates), 1e-7)
+    assert max(len(product.rows) for product in found) > 1
+
+
 def test_few_electrons_in_many_orbitals_need_little_memory():
     mf = mean_field("H 0 0 0; H 0 0 1", "cc-pvtz")
     assert mcscf.CASCI(mf, 20, 2).run().rsbw(nstates=3, spin=0).converged
@@ -157,6 +178,15 @@ def test_folding_with_broken_symmetry_and_degenerate_levels(
     mol = gto.M(atom=atom, basis="cc-pvdz", spin=spin, symmetry=atom[0] == "N", verbose=0)
     mc = mcscf.CASCI(mol.RHF().density_fit().run(conv_tol=1e-13), ncas, nelec).run()
     assert folded_and_plain(monkeypatch, mc, order="cepa", nstates=nstates) < 0.75
+
+
+@pytest.mark.parametrize("cutoff", [1e-4, pytest.param(None, marks=pytest.mark.slow)])
+def test_a_turned_linear_molecule_keeps_four_irreps(monkeypatch, cutoff):
+    mol = gto.M(atom="B 0 0 0; H 0.5 0.7 0.9", basis="cc-pvdz", symmetry=True, verbose=0)
+    mc = mcscf.CASCI(mol.RHF().density_fit().run(conv_tol=1e-13), 3, 2).run()
+    found = spy(monkeypatch, hamiltonian, "state_labels")
+    folded_and_plain(monkeypatch, mc, order="cepa", nstates=3, cutoff=cutoff)
+    assert len(set(found[-1].orbitals["v"])) == 4
 
 
 @pytest.mark.slow
