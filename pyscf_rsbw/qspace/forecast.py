@@ -30,14 +30,14 @@ def seconds_each(dtype: type = float) -> float:
     return min(times) / len(matrix) ** 3
 
 
-def multiplications(blocks: Sequence[BlockSize], naux: int, irreps: int) -> float:
-    """For a whole job, if the active orbitals' products have so many `irreps`."""
+def multiplications(blocks: Sequence[BlockSize], naux: int, irreps: int, fitted: bool) -> float:
+    """For a whole job with so many `irreps`. H times a vector uses them only if `fitted`."""
     total = (blocks[0].ncore * blocks[0].nvir) ** 2 * naux / 2
     for block in blocks:
         total += _roots(block) + _spans(block, irreps)
         if block.options.order != 2:
             products = block.nstates * (ITERATIONS if block.options.summed else 3)
-            total += products * _product(block) / irreps**0.5
+            total += products * _product(block) / (irreps if fitted else 1)
     return total
 
 
