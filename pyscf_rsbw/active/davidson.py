@@ -8,8 +8,6 @@ from pyscf_rsbw.support.linalg import Array
 
 SPARE = 12
 """Ritz vectors above the wanted ones that outlive a restart. They hold the rest of a cluster."""
-ABOVE = 0.005
-"""A vector whose residual is this part of its distance above an energy has little weight below."""
 
 
 def subspace_size(count: int) -> int:
@@ -42,13 +40,13 @@ class Subspace:
             self.values, self._ritz = np.linalg.eigh(self._projected[:size, :size])
         return bool(len(new))
 
-    def settled(self, tolerances: Array) -> bool:
-        """Whether the lowest roots meet a tolerance each. Those that do not get a correction."""
-        count, size = len(tolerances), len(self.values)
-        basis, images, values = self._basis, self._images, self.values[:count]
+    def settled(self, count: int, tolerance: float) -> bool:
+        """Whether the lowest roots meet the tolerance. Those that do not get a correction."""
+        size, basis, images = len(self.values), self._basis, self._images
+        values = self.values[:count]
         self.vectors = self._ritz[:, :count].T @ basis[:size]
         residuals = self._ritz[:, :count].T @ images[:size] - values[:, None] * self.vectors
-        unsettled = np.linalg.norm(residuals, axis=1) > tolerances
+        unsettled = np.linalg.norm(residuals, axis=1) > tolerance
         if size + unsettled.sum() > len(basis):
             kept = self._ritz[:, : count + SPARE].T
             basis[: len(kept)], images[: len(kept)] = kept @ basis[:size], kept @ images[:size]
@@ -60,13 +58,14 @@ class Subspace:
 
 
 def lowest_of_all(
-    spaces: Sequence[Subspace], count: int, tolerance: float, max_cycle: int, watch: bool
+    spaces: Sequence[Subspace], count: int, tolerance: float, max_cycle: int, reach: float
 ) -> tuple[list[tuple[int, int]], bool]:
     """The `count` lowest roots of uncoupled blocks as (block, root), and whether they converged.
 
-    With `watch`, the next root of each block is followed until it is seen to lie above them.
+    The next root of each block must converge too, if it is within `reach` above them. No looser
+    tolerance would do: a lower root may show only once the residual is as small as its share.
     """
-    known: dict[Subspace, tuple[Array, bool]] = {}
+    known: dict[Subspace, tuple[int, bool]] = {}
     for _ in range(max_cycle):
         grown = [space.extend() for space in spaces]
         ranked = sorted(
@@ -76,11 +75,9 @@ def lowest_of_all(
         )[:count]
         for k, space in enumerate(spaces):
             wanted = sum(block == k for _, block, _ in ranked)
-            above = space.values[wanted : wanted + watch] - ranked[-1][0]
-            tolerances = np.r_[np.zeros(wanted), ABOVE * above].clip(tolerance)
-            old, settled = known.get(space, (np.zeros(0), False))
-            if grown[k] or not settled or old.shape != tolerances.shape or (tolerances < old).any():
-                known[space] = tolerances, space.settled(tolerances)
+            wanted += int((space.values[wanted : wanted + 1] < ranked[-1][0] + reach).sum())
+            if grown[k] or known.get(space) != (wanted, True):
+                known[space] = wanted, space.settled(wanted, tolerance)
         converged = all(settled for _, settled in known.values())
         if converged or not any(grown):
             break
@@ -97,7 +94,7 @@ def lowest(
 ) -> tuple[Array, Array, bool]:
     """The `count` lowest values, their vectors, and whether every residual met `tolerance`."""
     space = Subspace(multiply, diagonal, guesses, count)
-    converged = lowest_of_all([space], count, tolerance, max_cycle, watch=False)[1]
+    converged = lowest_of_all([space], count, tolerance, max_cycle, reach=0.0)[1]
     return space.values[:count], space.vectors, converged
 
 

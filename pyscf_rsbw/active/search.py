@@ -17,6 +17,8 @@ ROUGH = 1e-7
 """The least residual that single precision is sure to reach in a correction."""
 LONG = 10_000
 """From this many determinants on, each irrep is searched apart, and mostly in single precision."""
+UNRESOLVED = 1e-4
+"""A survey may put roots of different irreps in the wrong order if they are this close."""
 WORTHWHILE = 0.02
 """By how much other orbitals must lower the best determinant."""
 
@@ -39,7 +41,9 @@ class Search:
         self._diagonal = basis.average(self._hamiltonian.diagonal(sector))
         self._product = None
         self._rows = {0: np.arange(basis.size)}  # the CSFs of each label
-        self._watched: dict[int, Array] = {}  # each label's next root, from the last survey
+        # From the last survey, each label's next root, and the labels for which that was close.
+        self._watched: dict[int, Array] = {}
+        self._close: set[int] = set()
         if sector.size > LONG and stores_one_spin(sector):
             self._product = IrrepProduct(self._hamiltonian, basis)
             self._rows = self._product.rows
@@ -50,21 +54,21 @@ class Search:
         """The `count` lowest roots. With `seed`, new guesses join those in `start`."""
         start = self._turned(start, back=False).T
         guesses = {label: self._start(start, label, count, seed) for label in self._rows}
-        watch = seed and len(guesses) > 1
+        reach = 0.0 if len(guesses) == 1 else np.inf if seed else UNRESOLVED
         if self._basis.sector.size > LONG:
             # Single precision serves the survey, and after one exact product the small corrections.
             rough = max(0.7 * tolerance, ROUGH)
             spaces = self._spaces(guesses, count, [] if seed else [float], np.float32)
             roots, converged = lowest_of_all(
-                list(spaces.values()), count, rough, ROUGH_CYCLES, watch
+                list(spaces.values()), count, rough, ROUGH_CYCLES, reach
             )
-            watch &= not converged
-            counts = {label: sum(b == k for b, _ in roots) for k, label in enumerate(spaces)}
-            if seed:
-                self._watched = {label: spaces[label].vectors[n:] for label, n in counts.items()}
-            guesses = {label: spaces[label].vectors[: n + watch] for label, n in counts.items()}
+            guesses = {label: space.vectors for label, space in spaces.items()}
+            if seed and converged and reach:
+                guesses, reach = self._set_aside(spaces, roots), 0.0
         spaces = self._spaces(guesses, count, [], float)
-        roots, converged = lowest_of_all(list(spaces.values()), count, tolerance, MAX_CYCLE, watch)
+        roots, converged = lowest_of_all(list(spaces.values()), count, tolerance, MAX_CYCLE, reach)
+        if seed and reach:
+            self._set_aside(spaces, roots)
         if not converged:
             raise RuntimeError(
                 f"The CAS roots with 2S = {self._basis.sector.spin} did not converge. Narrow the "
@@ -77,6 +81,20 @@ class Search:
             energies[k], vectors[self._rows[label], k] = space.values[root], space.vectors[root]
         return energies, self._turned(vectors, back=True)
 
+    def _set_aside(
+        self, spaces: dict[int, Subspace], roots: list[tuple[int, int]]
+    ) -> dict[int, Array]:
+        """Keep each label's next root after a survey, and return the vectors of the others."""
+        block, root = roots[-1]
+        limit, others = list(spaces.values())[block].values[root] + UNRESOLVED, {}
+        self._close.clear()
+        for k, (label, space) in enumerate(spaces.items()):
+            count = sum(block == k for block, _ in roots)
+            others[label], self._watched[label] = np.split(space.vectors, [count])
+            if (space.values[count:] < limit).any():
+                self._close.add(label)
+        return others
+
     def _start(self, start: Array, label: int, count: int, seed: bool) -> Array:
         """The guesses among the CSFs of one label."""
         rows = self._rows[label]
@@ -85,9 +103,10 @@ class Search:
             own /= np.linalg.norm(start, axis=1, keepdims=True)
             weights, mixtures = np.linalg.eigh(own @ own.T)
             own = mixtures[:, weights > 0.01].T @ own
+        if seed or label in self._close:
+            own = np.vstack([own, self._watched.get(label, own[:0])])
         if seed:
             fresh = _guesses(self._diagonal[rows], min(count + 1, len(rows)))
-            own = np.vstack([own, self._watched.get(label, own[:0])])
             own = np.vstack([own, fresh[min(len(own), count - 1) :]])
         return own
 
