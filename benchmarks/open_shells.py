@@ -27,8 +27,8 @@ NAMES = [name for name in radicals.NAMES if name not in radicals.UNMATCHED]
 
 
 def compute(name, level):
-    mc, start = radicals.reference(name, max_memory=14000), time.process_time()
-    pt = mc.rsbw(frozen="auto", chkfile=None, **LEVELS[level])
+    mc, start = radicals.reference(name, max_memory=18000), time.process_time()
+    pt = mc.rsbw(frozen="auto", chkfile=None, verbose=3, **LEVELS[level])
     return {
         "gaps": {label: round(gap, 5) for label, gap in radicals.gaps(name, pt).items()},
         "seconds": round(time.process_time() - start, 1),
