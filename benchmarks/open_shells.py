@@ -22,13 +22,16 @@ import radicals
 
 RESULTS = DATA / "open_shells" / "results.json"
 LEVELS = {"second": {}, "cepa": {"order": "cepa", "cutoff": 1e-5}}
+LONG, LOOSE = ("CN", "ClO2", "ZnO"), {"conv_tol": 1e-4}
+"""These take minutes for each iteration, so their series stop at a few thousandths of an eV."""
 PEERS = ("CASPT2", "CASPT3", "PC-NEVPT2")
 NAMES = [name for name in radicals.NAMES if name not in radicals.UNMATCHED]
 
 
 def compute(name, level):
     mc, start = radicals.reference(name, max_memory=18000), time.process_time()
-    pt = mc.rsbw(frozen="auto", chkfile=None, verbose=3, **LEVELS[level])
+    options = LEVELS[level] | (LOOSE if level == "cepa" and name in LONG else {})
+    pt = mc.rsbw(frozen="auto", chkfile=None, verbose=3, **options)
     return {
         "gaps": {label: round(gap, 5) for label, gap in radicals.gaps(name, pt).items()},
         "seconds": round(time.process_time() - start, 1),
