@@ -6,7 +6,7 @@ shrink by the order of the group squared.
 """
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from pyscf_rsbw.active.csf import CSFBasis
 from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
 from pyscf_rsbw.active.labels import determinant_labels, groups, string_labels
 from pyscf_rsbw.support.linalg import Array, ranges, slices
-from pyscf_rsbw.support.threads import in_parallel
 
 CACHE = 200_000
 """Elements in the intermediate of a few alpha strings."""
@@ -150,7 +149,7 @@ class IrrepProduct:
         irrep = self._irreps[label]
         vector = irrep.expand(coefficients, dtype)
         product = np.empty_like(vector)
-        sources, targets, tasks = irrep.blocks(vector), irrep.blocks(product), []
+        sources, targets = irrep.blocks(vector), irrep.blocks(product)
         integrals: dict[int, Array] = {h: own.astype(dtype) for h, own in self._integrals.items()}
         for a, c in sources.items():
             np.matmul(self._alpha.hamiltonian(a, dtype), c, out=targets[a])
@@ -168,8 +167,7 @@ class IrrepProduct:
                     for h, (r, s) in gathers.items()
                     if h in scatter[0]
                 }
-                tasks.append(partial(_add_mixed, own, *scatter, targets[a][part]))
-        in_parallel(tasks)
+                _add_mixed(own, *scatter, targets[a][part])
         return irrep.project(product)
 
 

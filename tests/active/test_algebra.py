@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from pyscf import ao2mo, fci, lib
+from pyscf import ao2mo, fci
 
 from pyscf_rsbw.active import irrep_product
 from pyscf_rsbw.active.csf import CSFBasis
@@ -79,6 +79,5 @@ def test_product_by_irrep_agrees_with_pyscf(sector, irreps, monkeypatch):
         vector = np.zeros((basis.size, 1))
         vector[rows, 0] = rng.normal(size=len(rows))
         image = fci.direct_spin1.contract_2e(absorbed, basis.expand(vector).ravel(), *sizes)
-        with lib.with_omp_threads(2):
-            found = product.multiply(label, vector[rows].T, float)[0]
+        found = product.multiply(label, vector[rows].T, float)[0]
         assert found == pytest.approx(basis.project(image.reshape(-1, 1))[rows, 0], abs=1e-11)
