@@ -34,7 +34,7 @@ def multiplications(blocks: Sequence[BlockSize], naux: int, irreps: int, fitted:
     """For a whole job with so many `irreps`. H times a vector uses them only if `fitted`."""
     total = (blocks[0].ncore * blocks[0].nvir) ** 2 * naux / 2
     for block in blocks:
-        total += _roots(block) + _spans(block, irreps)
+        total += _roots(block) / irreps + _spans(block, irreps)
         if block.options.order != 2:
             products = block.nstates * (ITERATIONS if block.options.summed else 3)
             total += products * _product(block) / (irreps if fitted else 1)

@@ -65,12 +65,12 @@ def build_reference(
     with_df: Any,
     scratch: Scratch,
     log: Log,
-    announce: Callable[[tuple[int, ...], list[Shape]], None],
+    announce: Callable[[tuple[int, ...], list[Shape], Array], None],
 ) -> Reference:
     """`with_df`, if given, fits the correlation part alone.
 
-    `announce` learns the numbers of core and virtual orbitals and the blocks' shapes before the
-    integrals are transformed.
+    `announce` learns the numbers of core and virtual orbitals, the blocks' shapes and the active
+    orbitals' labels before the integrals are transformed.
     """
     cas = matching_cas(host, scratch, log)
     choice, held = _settled_choice(cas, options)
@@ -86,7 +86,7 @@ def build_reference(
     if options.order != 2:
         orbitals = lined_up(orbitals, lambda u: mo.T @ cas.mean_field.potential(u[:nocc]) @ mo)
     shapes = [(cas.spectrum[s].sector, len(c.model), len(c.reported)) for s, c in choice.items()]
-    announce(orbitals.shape("cv"), shapes)
+    announce(orbitals.shape("cv"), shapes, cas.hamiltonian.labels)
 
     for spin, own in choice.items():
         doubts.check_skipped(host, cas.spectrum[spin], own, held)

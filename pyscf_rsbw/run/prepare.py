@@ -49,9 +49,11 @@ def _least_shape(job: Job) -> Shape:
     return sector, sector.multiplets if options.pspace == "cas" else count, count
 
 
-def _irreps(job: Job) -> int:
-    """A guess from the point group. The integrals may show more symmetry."""
-    return min(len(job.host.mol.irrep_id or [0]), 4) if job.host.mol.symmetry else 1
+def _irreps(job: Job, labels: Array | None) -> int:
+    """A guess from the point group and the active orbitals. More than four gain little."""
+    mol = job.host.mol
+    named = len(mol.irrep_id or [0]) if mol.symmetry else 1
+    return min(max(named, 1 if labels is None else len(set(labels))), 4)
 
 
 def at_second_order(job: Job) -> Job:
@@ -62,12 +64,13 @@ def reserve(
     job: Job,
     counts: Sequence[int],
     shapes: list[Shape],
+    labels: Array | None = None,
     share: float = 1.0,
     generators: Mapping[Sector, Array] | None = None,
 ) -> None:
     """Set aside the working memory for so many core and virtual orbitals, or refuse the job.
 
-    A long job is announced.
+    A long job is announced. `labels` are those of the active orbitals, once they are known.
     """
     sizes = [
         BlockSize(
@@ -84,6 +87,6 @@ def reserve(
     matrices = 8 * (30 * nao**2 + (0 if fitted else nao**3))
     cure = ways_to_shrink(job.options)
     job.scratch.reserve(working_memory(sizes) + matrices, "This calculation", cure, share)
-    work = multiplications(sizes, 3 * nao, _irreps(job), fitted)
+    work = multiplications(sizes, 3 * nao, _irreps(job, labels), fitted)
     if work > SHORT_JOB:
         job.log.forecast(SLOWER * work * seconds_each())

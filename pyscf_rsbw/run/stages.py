@@ -36,7 +36,8 @@ def _stages(job: Job) -> Outcome:
         reference = truncate(job, reference, targets, options.cutoff)
         whole = targets = _with_blocks(targets, lambda block: block.in_orbitals_of(reference))
     if whole or reference.generators:
-        reserve(job, reference.orbitals.shape("cv"), shapes, generators=reference.generators)
+        counts, labels = reference.orbitals.shape("cv"), reference.hamiltonian.labels
+        reserve(job, counts, shapes, labels, generators=reference.generators)
     if whole:
         targets = solve_blocks(job, reference, blocks_of(targets))
     if reference.generators:
