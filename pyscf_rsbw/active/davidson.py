@@ -1,6 +1,6 @@
 """The lowest eigenvectors of a large symmetric matrix, also where they lie in clusters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -58,28 +58,28 @@ class Subspace:
 
 
 def lowest_of_all(
-    spaces: Sequence[Subspace], count: int, tolerance: float, max_cycle: int, reach: float
+    spaces: Mapping[int, Subspace], count: int, tolerance: float, max_cycle: int, reach: float
 ) -> tuple[list[tuple[int, int]], bool]:
-    """The `count` lowest roots of uncoupled blocks as (block, root), and whether they converged.
+    """The `count` lowest roots of uncoupled blocks as (key, root), and whether they converged.
 
     The next root of each block must converge too, if it is within `reach` above them. No looser
     tolerance would do: a lower root may show only once the residual is as small as its share.
     """
-    known: dict[Subspace, tuple[int, bool]] = {}
+    known: dict[int, tuple[int, bool]] = {}
     for _ in range(max_cycle):
-        grown = [space.extend() for space in spaces]
+        grown = {k for k, space in spaces.items() if space.extend()}
         ranked = sorted(
             (value, k, root)
-            for k, space in enumerate(spaces)
+            for k, space in spaces.items()
             for root, value in enumerate(space.values[:count])
         )[:count]
-        for k, space in enumerate(spaces):
+        for k, space in spaces.items():
             wanted = sum(block == k for _, block, _ in ranked)
             wanted += int((space.values[wanted : wanted + 1] < ranked[-1][0] + reach).sum())
-            if grown[k] or known.get(space) != (wanted, True):
-                known[space] = wanted, space.settled(wanted, tolerance)
+            if k in grown or known.get(k) != (wanted, True):
+                known[k] = wanted, space.settled(wanted, tolerance)
         converged = all(settled for _, settled in known.values())
-        if converged or not any(grown):
+        if converged or not grown:
             break
     return [(k, root) for _, k, root in ranked], converged
 
@@ -94,7 +94,7 @@ def lowest(
 ) -> tuple[Array, Array, bool]:
     """The `count` lowest values, their vectors, and whether every residual met `tolerance`."""
     space = Subspace(multiply, diagonal, guesses, count)
-    converged = lowest_of_all([space], count, tolerance, max_cycle, reach=0.0)[1]
+    converged = lowest_of_all({0: space}, count, tolerance, max_cycle, reach=0.0)[1]
     return space.values[:count], space.vectors, converged
 
 

@@ -91,17 +91,16 @@ def _neighbours(norb: int, nelec: int, spin: int) -> tuple[Sector, ...]:
 
 def _minors(matrix: Array, count: int) -> Array:
     """By Laplace's expansion along the last row, from the minors that are one smaller."""
-    if 2 * count > len(matrix) + 2:  # the smaller ones would be far more numerous
-        lists = np.nonzero(occupations(len(matrix), count))[1].reshape(-1, count)
-        return np.array([np.linalg.det(matrix[row][:, lists].transpose(1, 0, 2)) for row in lists])
     if count == 0:
         return np.ones((1, 1))
-    norb, smaller = len(matrix), _minors(matrix, count - 1)
+    norb = len(matrix)
     lists = np.nonzero(occupations(norb, count))[1].reshape(-1, count)
+    if 2 * count > norb + 2:  # the smaller ones would be far more numerous
+        return np.array([np.linalg.det(matrix[row][:, lists].transpose(1, 0, 2)) for row in lists])
     without = np.searchsorted(
         strings(norb, count - 1), strings(norb, count)[:, None] ^ (1 << lists)
     )
-    rows, smaller = matrix[lists[:, -1]], smaller[without[:, -1]]
+    rows, smaller = matrix[lists[:, -1]], _minors(matrix, count - 1)[without[:, -1]]
     minors = np.zeros((len(lists), len(lists)))
     for k in range(count):
         signed = (-1) ** (count - 1 - k) * rows

@@ -59,14 +59,12 @@ class Search:
             # Single precision serves the survey, and after one exact product the small corrections.
             rough = max(0.7 * tolerance, ROUGH)
             spaces = self._spaces(guesses, count, [] if seed else [float], np.float32)
-            roots, converged = lowest_of_all(
-                list(spaces.values()), count, rough, ROUGH_CYCLES, reach
-            )
+            roots, converged = lowest_of_all(spaces, count, rough, ROUGH_CYCLES, reach)
             guesses = {label: space.vectors for label, space in spaces.items()}
             if seed and converged and reach:
                 guesses, reach = self._set_aside(spaces, roots), 0.0
         spaces = self._spaces(guesses, count, [], float)
-        roots, converged = lowest_of_all(list(spaces.values()), count, tolerance, MAX_CYCLE, reach)
+        roots, converged = lowest_of_all(spaces, count, tolerance, MAX_CYCLE, reach)
         if seed and reach:
             self._set_aside(spaces, roots)
         if not converged:
@@ -74,10 +72,9 @@ class Search:
                 f"The CAS roots with 2S = {self._basis.sector.spin} did not converge. Narrow the "
                 "search with spin=, or use a smaller active space."
             )
-        found = list(spaces.items())
         energies, vectors = np.zeros(len(roots)), np.zeros((self._basis.size, len(roots)))
-        for k, (block, root) in enumerate(roots):
-            label, space = found[block]
+        for k, (label, root) in enumerate(roots):
+            space = spaces[label]
             energies[k], vectors[self._rows[label], k] = space.values[root], space.vectors[root]
         return energies, self._turned(vectors, back=True)
 
@@ -85,11 +82,11 @@ class Search:
         self, spaces: dict[int, Subspace], roots: list[tuple[int, int]]
     ) -> dict[int, Array]:
         """Keep each label's next root after a survey, and return the vectors of the others."""
-        block, root = roots[-1]
-        limit, others = list(spaces.values())[block].values[root] + UNRESOLVED, {}
+        last, root = roots[-1]
+        limit, others = spaces[last].values[root] + UNRESOLVED, {}
         self._close.clear()
-        for k, (label, space) in enumerate(spaces.items()):
-            count = sum(block == k for block, _ in roots)
+        for label, space in spaces.items():
+            count = sum(own == label for own, _ in roots)
             others[label], self._watched[label] = np.split(space.vectors, [count])
             if (space.values[count:] < limit).any():
                 self._close.add(label)
