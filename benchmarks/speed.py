@@ -11,7 +11,7 @@ import threading
 import time
 import tracemalloc
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 from tempfile import TemporaryDirectory
@@ -24,6 +24,7 @@ from pyscf import gto, lib, mcscf, mp, mrpt
 from systems import GEOMETRIES, copper_chloride, dysprosium, pi_cas
 
 import pyscf_rsbw
+from pyscf_rsbw.run import higher_orders
 from pyscf_rsbw.run.resume import Iterations
 from pyscf_rsbw.storage import slots
 
@@ -171,6 +172,22 @@ def more_states():
     ratio("exponent of time", np.polyfit(np.log(counts), np.log(times), 1)[0])
 
 
+def summed_start():
+    """Cyclopropene, cc-pVTZ, CAS(8,8), two states, order="cepa": until the first iteration"""
+
+    def start(mc):
+        with patch.object(higher_orders, "summed", side_effect=EOFError), suppress(EOFError):
+            mc.rsbw(nstates=2, order="cepa", frozen="auto", cutoff=1e-4)
+
+    for name, shift in (("C2v", 0.0), ("distorted", 0.03)):
+        atom = (
+            f"C 0 0 .863; C 0 .648 -.5; C 0 {-0.648 - shift} -.5; H {0.912 + shift} 0 1.457; "
+            "H -.912 0 1.457; H 0 1.575 -1.04; H 0 -1.575 -1.04"
+        )
+        mol = gto.M(atom=atom, basis="cc-pvtz", symmetry=not shift, verbose=0, max_memory=8000)
+        measure(name, partial(start, mcscf.CASCI(mol.RHF().density_fit().run(), 8, 8).run()))
+
+
 def scaling():
     """Second order against basis size: benzene, pi CAS(6,6), then acenes in cc-pVDZ, CAS(2,2)"""
     bases = ("sto-3g", "6-31g", "cc-pvdz", "aug-cc-pvdz", "cc-pvtz", "aug-cc-pvtz")
@@ -198,7 +215,7 @@ CASES = {
     case.__name__: case
     for case in (
         *(benzene, copper, naphthalene, open_shells, more_states, many_states),
-        *(saving, large_cas, largest_cas, scaling),
+        *(saving, large_cas, largest_cas, summed_start, scaling),
     )
 }
 
