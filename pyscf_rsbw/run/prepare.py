@@ -23,14 +23,10 @@ SPINS = 3
 def prepare(job: Job) -> Reference:
     host, options = job.host, job.options
     counts = correlated_counts(options.frozen, host)
-    # With a cutoff, only second order sees all orbitals.
-    first = job if options.cutoff is None else at_second_order(job)
+    first = partial(reserve if options.cutoff is None else _before_cutoff, job)
     # Before the targets are known: the least that they can need, and half the rest to spend.
-    shape = _least_shape(job)
-    reserve(first, counts, [shape], share=0.5)
-    reference = build_reference(
-        host, options, job.with_df, job.scratch, job.log, partial(reserve, first)
-    )
+    first(counts, [_least_shape(job)], share=0.5)
+    reference = build_reference(host, options, job.with_df, job.scratch, job.log, first)
     job.log.step("found the targets, the canonical orbitals and their integrals")
     return reference
 
@@ -56,10 +52,6 @@ def _irreps(job: Job, labels: Array | None) -> int:
     return min(max(named, 1 if labels is None else len(set(labels))), 4)
 
 
-def at_second_order(job: Job) -> Job:
-    return replace(job, options=replace(job.options, order=2, truncated=False, cutoff=None))
-
-
 def reserve(
     job: Job,
     counts: Sequence[int],
@@ -67,10 +59,12 @@ def reserve(
     labels: Array | None = None,
     share: float = 1.0,
     generators: Mapping[Sector, Array] | None = None,
+    later: Sequence[BlockSize] = (),
 ) -> None:
     """Set aside the working memory for so many core and virtual orbitals, or refuse the job.
 
-    A long job is announced. `labels` are those of the active orbitals, once they are known.
+    A long job is announced, with the work on `later` blocks. `labels` are those of the active
+    orbitals, once they are known.
     """
     sizes = [
         BlockSize(
@@ -88,5 +82,24 @@ def reserve(
     cure = ways_to_shrink(job.options)
     job.scratch.reserve(working_memory(sizes) + matrices, "This calculation", cure, share)
     work = multiplications(sizes, 3 * nao, _irreps(job, labels), fitted)
+    if later:
+        work = max(work, multiplications(later, 3 * nao, _irreps(job, labels), fitted))
     if work > SHORT_JOB:
         job.log.forecast(SLOWER * work * seconds_each())
+
+
+def _before_cutoff(
+    job: Job,
+    counts: Sequence[int],
+    shapes: list[Shape],
+    labels: Array | None = None,
+    share: float = 1.0,
+) -> None:
+    """Only second order sees all orbitals, but no cutoff shrinks what the active space costs."""
+    valence = correlated_counts("auto", job.host)[0]  # a cutoff may drop every inner shell
+    least = min(counts[0], valence, 1), min(counts[1], 1)
+    later = [BlockSize(*shape, *least, job.options, {}) for shape in shapes]
+    cure = "set order=2, use a smaller active space, or ask for fewer states"
+    job.scratch.require(working_memory(later), "Whatever the cutoff, this active space", cure)
+    options = replace(job.options, order=2, truncated=False, cutoff=None)
+    reserve(replace(job, options=options), counts, shapes, labels, share, later=later)

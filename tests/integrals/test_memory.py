@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 from contextlib import nullcontext
 
 import numpy as np
@@ -68,6 +69,17 @@ def test_a_job_that_cannot_fit_is_refused_before_any_integral(monkeypatch):
     monkeypatch.setattr(prepare, "build_reference", None)
     with pytest.raises(MemoryError, match=r'needs about \d+ MB.*qspace="ddci".*frozen='):
         mc.rsbw(nstates=2, order="all", max_memory=100)
+
+
+@pytest.mark.parametrize("order", [3, "all", "cepa"])
+def test_a_cutoff_does_not_delay_the_refusal_of_a_large_cas(order, monkeypatch):
+    mc = casci("; ".join(f"H 0 0 {1.3 * k}" for k in range(12)), cas=(10, 10))
+    options = {"nstates": 2, "max_memory": lib.current_memory()[0] + 500}
+    monkeypatch.setattr(prepare, "build_reference", lambda *_: sys.exit())
+    with pytest.raises(MemoryError, match=r"Whatever the cutoff.*smaller active space"):
+        mc.rsbw(**options, order=order, cutoff=1e-4)
+    with pytest.raises(SystemExit):
+        mc.rsbw(**options)
 
 
 @pytest.mark.slow
