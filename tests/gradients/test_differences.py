@@ -64,10 +64,13 @@ def test_pyscfs_own_optimiser_and_solvers(kind):
         "penalty": lambda: mc.fix_spin_(ss=0).state_average_([0.7, 0.3]),
         "excited": lambda: mc.state_specific_(1),
         "sector": lambda: mc.state_average_([0.5, 0.3, 0.2]),
-        "newton": mc.newton,
+        # From the SCF orbitals, rounding decides at which stationary point Newton's method ends.
+        "newton": lambda: mc.set(mo_coeff=quasi_newton(mc).run().mo_coeff).newton(),
     }[kind]().run(conv_tol=1e-12, conv_tol_grad=1e-6)
     tight, vector = quasi_newton(mc).run(conv_tol=1e-14, **TIGHT).rsbw(), direction(mc.mol)
-    slopes = np.tensordot(gradients(mc.rsbw()), vector, 2)
+    pt = mc.rsbw()
+    assert pt.e_cas == pytest.approx(tight.e_cas, abs=1e-5)
+    slopes = np.tensordot(gradients(pt), vector, 2)
     assert slopes == pytest.approx(differences(tight, vector), abs=1e-6)
 
 
