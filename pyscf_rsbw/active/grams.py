@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyscf_rsbw.active.determinants import occupations, strings
-from pyscf_rsbw.active.labels import Labelled, groups, product_labels, string_labels
+from pyscf_rsbw.active.labels import Labelled, groups, product_labels, ranks, string_labels
 from pyscf_rsbw.support.linalg import Array, ranges, slices
 
 PIECE = 1_000_000
@@ -91,12 +91,10 @@ class Grams:
         labels = product_labels([*(string_labels(n, self._labels) for n in counts), self._states])
         blocks = [members for _, members in groups(labels)]
         parts = ranges(len(members) ** 2 for members in blocks)
-        gram = Gram(
-            np.zeros(parts[-1].stop if parts else 1, complex), *np.zeros((2, len(labels)), np.intp)
-        )
+        values = np.zeros(parts[-1].stop if parts else 1, complex)
+        gram = Gram(values, np.zeros(len(labels), np.intp), ranks(labels))
         for members, part in zip(blocks, parts, strict=True):
             gram.starts[members] = np.arange(part.start, part.stop, len(members))
-            gram.ranks[members] = np.arange(len(members))
         if all(count <= n for count, n in zip(counts, sector.electrons, strict=True)):
             self._accumulate(gram, counts)
         alpha, beta = (occupations(norb, count) @ self.energies for count in counts)

@@ -12,19 +12,11 @@ import numpy as np
 
 from pyscf_rsbw.active.csf import CSFBasis
 from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
-from pyscf_rsbw.active.labels import determinant_labels, groups, string_labels
+from pyscf_rsbw.active.labels import determinant_labels, groups, ranks, string_labels
 from pyscf_rsbw.support.linalg import Array, ranges, slices
 
 CACHE = 200_000
 """Elements in the intermediate of a few alpha strings."""
-
-
-def _ranks(labels: Array) -> Array:
-    """The position of each entry among those of its label."""
-    ranks = np.zeros(len(labels), np.intp)
-    for _, members in groups(labels):
-        ranks[members] = np.arange(len(members))
-    return ranks
 
 
 class _Strings:
@@ -33,7 +25,7 @@ class _Strings:
     def __init__(self, hamiltonian: ActiveHamiltonian, count: int, pair_labels: Array) -> None:
         self._one, self._pair_labels = hamiltonian.one_spin(count), pair_labels
         labels = string_labels(count, hamiltonian.labels)
-        self.members, self._ranks = dict(groups(labels)), _ranks(labels)
+        self.members, self._ranks = dict(groups(labels)), ranks(labels)
         self.hamiltonian, self.gathers = cache(self._hamiltonian), cache(self._gathers)
         self.scatter = cache(self._scatter)
 
@@ -48,7 +40,7 @@ class _Strings:
         pairs, targets = self._one.pairs[own], self._ranks[self._one.targets[own]]
         return (
             self._pair_labels[pairs],
-            _ranks(self._pair_labels)[pairs],
+            ranks(self._pair_labels)[pairs],
             targets,
             self._one.signs[own],
         )

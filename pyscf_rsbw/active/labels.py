@@ -57,17 +57,23 @@ def groups(labels: Array) -> Iterator[tuple[int, Array]]:
     return ((int(label), np.flatnonzero(labels == label)) for label in np.unique(labels))
 
 
+def ranks(labels: Array) -> Array:
+    """The position of each entry among those of its label."""
+    found = np.zeros(len(labels), np.intp)
+    for _, members in groups(labels):
+        found[members] = np.arange(len(members))
+    return found
+
+
 def fold(vectors: Array, labels: Array) -> tuple[Array, Array]:
     """Add vectors of different labels, which share no determinant. Also gives each one's column."""
     if not np.ptp(labels):
         return vectors, np.arange(len(labels))
-    columns = np.zeros(len(labels), int)
     folded = np.zeros((len(vectors), np.bincount(labels).max()))
     for _, members in groups(labels):
-        columns[members] = np.arange(len(members))
         own = slice(members[0], members[-1] + 1) if np.ptp(members) < len(members) else members
         folded[:, : len(members)] += vectors[:, own]
-    return folded, columns
+    return folded, ranks(labels)
 
 
 @dataclass(frozen=True, eq=False)

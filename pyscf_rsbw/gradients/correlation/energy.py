@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyscf_rsbw.active.labels import adapted, kept_by, orbital_labels
+from pyscf_rsbw.active.labels import adapted, kept_by
 from pyscf_rsbw.gradients.correlation.adjoints import Adjoints
 from pyscf_rsbw.gradients.correlation.classes import ContractedClass
 from pyscf_rsbw.gradients.correlation.doubles import reverse_doubles
@@ -86,8 +86,7 @@ def correlation(
 def _model_space(roots: RootSet, fock: Array) -> tuple[Array, Array, Array, Array]:
     """F's eigenvalues in P, their rotation, their vectors, and the orbital labels these keep to."""
     operator = roots.vectors.T * fock @ roots.vectors
-    labels = orbital_labels(roots.hamiltonian.h1, roots.hamiltonian.eri)
-    labels = kept_by(roots.sector, roots.vectors, labels)
+    labels = kept_by(roots.sector, roots.vectors, roots.hamiltonian.labels)
     for own in (labels, 0 * labels):
         e0, rotation, pure = adapted(roots.sector, roots.vectors, own, operator)
         errors = pure.vectors - roots.vectors @ rotation, operator @ rotation - rotation * e0
