@@ -12,7 +12,7 @@ from pyscf import gto, lib, mcscf
 
 from pyscf_rsbw import average_spins, quasi_newton
 from pyscf_rsbw.qspace.product.hamiltonian import Hamiltonian
-from pyscf_rsbw.run import higher_orders, shortened
+from pyscf_rsbw.run import higher_orders
 from pyscf_rsbw.support import threads
 from pyscf_rsbw.theory import summed
 from tests.systems import WATER, casci, mean_field, slow
@@ -57,7 +57,7 @@ def test_a_cutoff_stops_sooner_and_keeps_the_gap(water, order):
 def test_sweeps_save_iterations_and_change_no_energy(water, monkeypatch):
     mc, options = mcscf.CASCI(water._scf, 4, 4).run(), {"order": "cepa", "spin": 2, "nstates": 2}
     swept, few = logged(mc, **options)
-    monkeypatch.setattr(shortened.Shortened, "add_sweeps", lambda *_: None)
+    monkeypatch.setattr(higher_orders, "LONG_VECTOR", 1e9)
     plain, many = logged(mc, **options)
     assert swept.e_tot == pytest.approx(plain.e_tot, abs=2e-8)
     assert iterations(few) < iterations(many)
@@ -101,22 +101,15 @@ def test_a_job_that_the_release_left_unfinished_resumes(tmp_path):
     assert abs(first - pt.e_tot[0]) < abs(pt.e_corr[0]) / 20
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(threads._blas() is None, reason="NumPy's BLAS is not OpenBLAS")
-def test_states_on_two_threads(water, monkeypatch):
-    alone, before = water.rsbw(**CUT), threads._blas()[0]()
-    seen, multiply = set(), Hamiltonian.multiply
-    monkeypatch.setattr(shortened, "WORTH_A_THREAD", 0)
-    monkeypatch.setattr(shortened, "workers", len)
+@pytest.mark.parametrize("options", [CUT, slow({"order": 3}), slow({"order": "all"})])
+def test_three_threads_give_what_one_does(water, options, monkeypatch):
+    monkeypatch.setattr(lib, "num_threads", lambda: 1)
+    alone, seen, apply = water.rsbw(**options), set(), Hamiltonian._apply
+    monkeypatch.setattr(lib, "num_threads", lambda: 3)
+    monkeypatch.setattr(threads, "WORTH_A_THREAD", -1)
     monkeypatch.setattr(
-        Hamiltonian, "multiply", lambda *args: seen.add(threading.get_ident()) or multiply(*args)
+        Hamiltonian, "_apply", lambda *args: seen.add(threading.current_thread()) or apply(*args)
     )
-    assert water.rsbw(**CUT).e_tot == pytest.approx(alone.e_tot, abs=1e-7)
-    assert len(seen) > 2 and threads._blas()[0]() == before
-
-
-def test_threads_take_states_only_if_that_keeps_them_busy(monkeypatch):
-    monkeypatch.setattr(threads, "_blas", lambda: True)
-    for count, costs, expected in (2, [5, 5], 2), (2, [9, 3], 1), (16, [5, 5], 1), (1, [5, 5], 1):
-        monkeypatch.setattr(lib, "num_threads", lambda count=count: count)
-        assert threads.workers(dict(enumerate(costs))) == expected
+    assert water.rsbw(**options).e_tot == pytest.approx(alone.e_tot, abs=1e-7)
+    assert len(seen) > 2

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from pyscf_rsbw.qspace.basis import builder, cas, elements, wick
-from pyscf_rsbw.qspace.product import hamiltonian, links
+from pyscf_rsbw.qspace.product import choice as forms
+from pyscf_rsbw.qspace.product import direct, gamma, hamiltonian, links
 from pyscf_rsbw.run import higher_orders
 from pyscf_rsbw.theory import summed
 from tests.systems import model, random_integrals, slow
@@ -138,14 +139,15 @@ def test_frozen_core_and_virtual():
     ],
 )
 def test_routes_for_large_active_spaces(name, monkeypatch):
-    monkeypatch.setattr(links, "GAMMA_LIMIT", 0)
     monkeypatch.setattr(cas, "DENSE_SIZE", 0)
     monkeypatch.setattr(builder, "LONG_GENERATORS", 0)
     prepared = prepare(name)
-    taken = watch(monkeypatch, (links, "DirectLink"), (cas, "LinearOperator"), (wick, "metric"))
+    taken = watch(
+        monkeypatch, (direct.DirectLink, "apply"), (cas, "LinearOperator"), (wick, "metric")
+    )
     for options in ({}, {"h0": "dyall"}, {"order": "all"}):
         compare(*prepared, options)
-    assert taken >= {"DirectLink", "LinearOperator"}
+    assert taken >= {"apply", "LinearOperator"}
     # Generators that outnumber their CSFs need no metric.
     assert "metric" in taken or name == "doublets and quartet"
 
@@ -158,15 +160,15 @@ def test_routes_for_long_vectors(fused, monkeypatch):
     monkeypatch.setattr(elements, "LONG_PRODUCT", 0)
     monkeypatch.setattr(summed, "SMALL", 0)
     mc, choice, twin = prepare("singlets and triplet")
-    routes = (summed, "swept"), (elements, "_images"), (links, "MatrixLink"), (links, "TensorLink")
-    taken, precisions, add = watch(monkeypatch, *routes), set(), hamiltonian._add_links
-    monkeypatch.setattr(
-        hamiltonian, "_add_links", lambda *a, **k: precisions.add(a[3]) or add(*a, **k)
-    )
+    monkeypatch.setattr(gamma, "SMALL_GAMMA", 0)
+    routes = (summed, "swept"), (elements, "_images"), (links, "MatrixLink"), (links, "BlockLink")
+    taken, precisions, use = watch(monkeypatch, *routes), set(), hamiltonian.Use
+    monkeypatch.setattr(hamiltonian, "Use", lambda *a: precisions.add(a[0]) or use(*a))
     if not fused:
-        monkeypatch.setattr(links._Builder, "_matrix_fits", lambda *_: False)
+        monkeypatch.setattr(forms, "CALLS", 0)
+        monkeypatch.setattr(forms._Market, "_best", lambda _, x, __: [f[0] for f in x.apart])
     pt = mc.rsbw(**choice, order="all")
-    assert taken >= {"swept", "_images", "MatrixLink" if fused else "TensorLink"}
+    assert taken >= {"swept", "_images", "MatrixLink" if fused else "BlockLink"}
     assert ("MatrixLink" in taken) == fused and precisions == {float, np.float32}
     np.testing.assert_allclose(pt.e_tot, twin.run(order="all")[1], rtol=0, atol=1e-8)
     np.testing.assert_allclose(pt.e_orders[3], twin.run(order=3)[1], rtol=0, atol=1e-8)

@@ -4,7 +4,7 @@ CSFs are several times fewer than determinants, and E_tu keeps the spin, so a st
 applied in this form has short vectors and few spin couplings.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -19,7 +19,6 @@ from pyscf_rsbw.support.linalg import Array
 
 EXCITE = "E"
 """Beside "+" and "-": E_tu + E_ut for the pairs t > u, and E_tt."""
-SMALL_OPERATOR = 1_000_000
 
 
 class Factor(NamedTuple):
@@ -39,10 +38,9 @@ class Factor(NamedTuple):
 class CSFOperators:
     """The elements <C'|op_t|C> of each factor, made when first needed."""
 
-    def __init__(self) -> None:
-        self.basis, self._elements = cache(CSFBasis), cache(self._made)
+    def __init__(self, basis: Callable[[Sector], CSFBasis] | None = None) -> None:
+        self.basis, self._elements = basis or cache(CSFBasis), cache(self._made)
         self._openings, self._closings = cache(self._opening), cache(self._closing)
-        self._rows: dict[tuple[object, ...], Any] = {}
 
     def opening(self, factor: Factor, dtype: DTypeLike) -> Any:
         """As [(C', t), C], which gives a vector the index t."""
@@ -58,17 +56,6 @@ class CSFOperators:
             matrix = self.opening(factor, vectors.dtype)
             vectors = matrix @ vectors.reshape(matrix.shape[1], -1)
         return vectors
-
-    def rows(self, factor: Factor, csfs: Array, dtype: DTypeLike) -> Any:
-        """Those of `opening` for some C'. Small ones are kept, since cutting them out is slow."""
-        matrix = self.opening(factor, dtype)
-        if len(csfs) == factor.end.multiplets:
-            return matrix
-        if (part := self._rows.get(key := (factor, csfs.tobytes(), dtype))) is None:
-            part = matrix[(csfs[:, None] * factor.width + np.arange(factor.width)).ravel()]
-            if matrix.nnz < SMALL_OPERATOR:
-                self._rows[key] = part
-        return part
 
     def _opening(self, factor: Factor, dtype: DTypeLike) -> Any:
         return self._elements(factor).astype(dtype).tocsr()

@@ -3,6 +3,7 @@
 Orbital spaces are "c" (correlated core), "a" (active) and "v" (correlated virtual).
 """
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 
@@ -52,6 +53,7 @@ class Integrals(ABC):
 
     def __init__(self, orbitals: dict[str, Array], scratch: Scratch) -> None:
         self.orbitals, self.scratch = orbitals, scratch
+        self._lock = threading.RLock()  # for what is made when first needed
 
     def shape(self, spaces: str) -> tuple[int, ...]:
         return tuple(self.orbitals[space].shape[1] for space in spaces)
@@ -65,8 +67,11 @@ class Integrals(ABC):
         Each pair names its spaces in the order c, a, v. Four virtuals come from `panels`.
         """
 
-    def factor(self, spaces: str) -> Stored:
-        """L[Q, p, q] in (pq|rs) = sum_Q L[Q,p,q] L[Q,r,s], for integrals that have a `naux`."""
+    def factor(self, spaces: str, dtype: DTypeLike = float) -> Stored:
+        """L[Q, p, q] in (pq|rs) = sum_Q L[Q,p,q] L[Q,r,s], for integrals that have a `naux`.
+
+        It is in `dtype` only if there is room for the copy.
+        """
         raise TypeError("Exact integrals have no factors.")
 
     def fields(self, densities: Array) -> Array:

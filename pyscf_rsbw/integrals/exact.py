@@ -138,9 +138,9 @@ class ExactIntegrals(Integrals):
             offset = sum(self.shape(held[: held.index(spaces[axis])]))
             part = range(offset, offset + self.shape(spaces)[axis])[cuts[axis]]
             index.append(slice(part.start, part.stop))
-        return (
-            self._group(group)[tuple(index)].transpose(np.argsort(order)).astype(dtype, copy=False)
-        )
+        with self._lock:
+            stored = self._group(group)
+        return stored[tuple(index)].transpose(np.argsort(order)).astype(dtype, copy=False)
 
     def fields(self, densities: Array) -> Array:
         mo = np.hstack([self.orbitals[space] for space in "cav"])

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -83,14 +84,22 @@ class FittedIntegrals(Integrals):
     ) -> None:
         super().__init__(orbitals, scratch)
         self._factors, self._pairs, self.naux = factors, pairs, factors.naux
+        self._rounded = WeakValueDictionary[str, Array]()
 
-    def factor(self, spaces: str) -> Stored:
-        if spaces not in self._pairs:
-            first, second = (self.orbitals[space] for space in spaces)
-            self._pairs[spaces] = self.scratch.zeros((self.naux, *self.shape(spaces)))
-            for rows, half in self._factors.half(first):
-                self._pairs[spaces][rows] = half @ second
-        return self._pairs[spaces]
+    def factor(self, spaces: str, dtype: DTypeLike = float) -> Stored:
+        with self._lock:
+            if spaces not in self._pairs:
+                first, second = (self.orbitals[space] for space in spaces)
+                values = self.scratch.zeros((self.naux, *self.shape(spaces)))
+                for rows, half in self._factors.half(first):
+                    values[rows] = half @ second
+                self._pairs[spaces] = values
+            values = self._pairs[spaces]
+            if values.dtype == dtype:
+                return values
+            if (rounded := self._rounded.get(spaces)) is None and self.scratch.fits(values.size):
+                rounded = self._rounded[spaces] = self.scratch.hold(values.astype(dtype)[...])
+            return values if rounded is None else rounded
 
     def eri(
         self, spaces: str, cuts: Cuts = (ALL, ALL, ALL, ALL), dtype: DTypeLike = float

@@ -28,7 +28,6 @@ from pyscf_rsbw.support.log import Log
 from pyscf_rsbw.support.memory import Scratch
 from pyscf_rsbw.theory.distant import Interpolation, Poles
 from pyscf_rsbw.theory.partition import Doubles, Partition, Perturbers, State
-from pyscf_rsbw.theory.space import Space
 
 ACTIVE_H0: dict[str, Callable[[Reference], Array | ActiveHamiltonian]] = {
     "mp": lambda reference: reference.orbitals.energies["a"],
@@ -77,9 +76,7 @@ class SpinBlock:
         """An operator on P whose eigenvectors are the CAS roots."""
         return self.rotation.T * np.arange(len(self.e0)) @ self.rotation
 
-    def spaces(
-        self, functions: Array, states: Sequence[State], summed: bool
-    ) -> list[tuple[Layout, Space]]:
+    def layouts(self, functions: Array, states: Sequence[State], summed: bool) -> list[Layout]:
         """P + Q for each state, given the model functions [alpha, i].
 
         For the `summed` series, the CAS states outside P belong to Q.
@@ -90,24 +87,15 @@ class SpinBlock:
             span = whole_cas(sector, vectors, hamiltonian)
         else:
             span = Span(sector, states[0].e_rs, {}).explicit(vectors, hamiltonian)
-        shared = [self.alone(CAS, span), *(m for m in self.classes.values() if m.size)]
-        result, symmetries = [], self.symmetries[abs(functions).argmax(axis=0)]
+        shared, layouts = [self.alone(CAS, span), *(m for m in self.classes.values() if m.size)], []
         for state in states:
             classes = list(shared)
             if state.doubles.treatment != "constant":
                 f_i = np.array([state.h_ii - state.anchor])
                 psi = Span(sector, f_i, {}).explicit(vectors[:, [state.index]], hamiltonian)
                 classes += [m for m in [self.alone(SPIN_FREE_DOUBLES, psi)] if m.size]
-            layout = Layout(classes)
-            e0 = np.concatenate([m.diagonal(m.active_energies) for m in classes])
-            e0[: span.size] = np.inf
-            # Whatever H0 is, Dyall's is the better preconditioner.
-            active = [np.concatenate([c.span.diagonal for c in m.channels]) for m in classes]
-            diagonal = np.concatenate([m.diagonal(a) for m, a in zip(classes, active, strict=True)])
-            parts = {m.kind.label: part for m, part in zip(classes, layout.parts, strict=True)}
-            mixing = symmetries == symmetries[state.index]
-            result.append((layout, Space(state, e0, diagonal, parts, mixing)))
-        return result
+            layouts.append(Layout(classes))
+        return layouts
 
 
 def spin_block(

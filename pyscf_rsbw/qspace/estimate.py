@@ -14,7 +14,7 @@ from pyscf_rsbw.options import Options
 from pyscf_rsbw.qspace.basis.builder import LONG_GENERATORS
 from pyscf_rsbw.qspace.basis.classes import CAS, CONTRACTED, SPIN_FREE_DOUBLES, Kind
 from pyscf_rsbw.qspace.coupling.couplings import BATCH
-from pyscf_rsbw.qspace.product.links import GAMMA_LIMIT
+from pyscf_rsbw.qspace.product.choice import GAMMA_LIMIT
 from pyscf_rsbw.qspace.terms import terms
 from pyscf_rsbw.support.linalg import Array
 from pyscf_rsbw.theory.distant import MOST_NODES

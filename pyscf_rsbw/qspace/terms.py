@@ -49,6 +49,10 @@ class Term:
         """Those of `bra` or `ket` that the term makes or removes."""
         return _without_spectators(indices)
 
+    def spaces_of(self, indices: str) -> str:
+        """Of some indices of the integral. Other letters stand for themselves."""
+        return indices.translate(str.maketrans(self.integral, self.spaces))
+
     def weight(self, bra: Array, string: Array, ket: Array, spin_z: bool = False) -> float:
         """factor * sum over all spins of bra[spins.., M'] string[M', spins.., M] ket[spins.., M].
 

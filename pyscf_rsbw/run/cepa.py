@@ -8,7 +8,8 @@ from pyscf_rsbw.qspace.correlated import hole_energy
 from pyscf_rsbw.qspace.product.hamiltonian import Hamiltonian
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.run.job import Job, Target
-from pyscf_rsbw.support.linalg import Array
+from pyscf_rsbw.run.spaces import own_functions, partners, zeroth_order
+from pyscf_rsbw.support.linalg import Array, dot
 from pyscf_rsbw.support.thresholds import POLE_NORM
 from pyscf_rsbw.theory.partition import divide
 from pyscf_rsbw.theory.series import gaps
@@ -24,17 +25,17 @@ def with_shifts(
     tracks: list[Track],
 ) -> None:
     """Give the Hamiltonian its X, and each track its chances."""
-    x = hamiltonian.hole_energy = _hole_energy(job, reference, targets, hamiltonian, tracks)
+    x = _hole_energy(job, reference, targets, hamiltonian, tracks)
+    hamiltonian.lower_holes(x)
     job.log.step(f"the core electrons hold {x.trace():.9f} Eh of the second-order energy")
-    for layout, track in zip(hamiltonian.layouts, tracks, strict=True):
-        for member, part in zip(layout.classes, layout.parts, strict=True):
-            for group, view in member.views(track.space.diagonal[part]):
-                view -= group.holes.total(x.diagonal())[:, None]
-        holes = {member.kind.label: member.kind.holes for member in layout.classes}
-        chances = cepa_chances(holes, job.host.nelec)
-        # Third order belongs to H without X, so H0 has done its part.
-        unused = np.broadcast_to(np.inf, track.w.shape)
-        track.space, track.e_second = replace(track.space, e0=unused, cepa=chances), None
+    for tiling, track in zip(hamiltonian.tilings, tracks, strict=False):
+        for member in tiling.parts:
+            for patch, view in tiling.views(member, track.space.diagonal):
+                view -= patch.group.holes.total(x.diagonal())[:, None]
+        holes = {member.kind.label: member.kind.holes for member in tiling.parts}
+        # Third order belongs to H without X.
+        track.space = replace(track.space, cepa=cepa_chances(holes, job.host.nelec))
+        track.e_second = None
 
 
 def _hole_energy(
@@ -44,17 +45,20 @@ def _hole_energy(
     hamiltonian: Hamiltonian,
     tracks: list[Track],
 ) -> Array:
-    """Unreported partners count too, or X would lose the molecule's symmetry."""
-    owners = {(t.spin, int(j)): k for k, t in enumerate(targets) for j in t.level}
-    owners |= {(t.spin, int(t.state.index)): k for k, t in enumerate(targets)}
+    """Unreported partners count too, or X would lose the molecule's symmetry.
+
+    Their tilings follow those of the targets.
+    """
     shares = []
-    for (_, index), k in owners.items():
-        space, w = tracks[k].space, tracks[k].w
-        if index != space.state.index:
-            w = hamiltonian.multiply({k: space.unit(index)})[k]
+    for number, (k, index) in enumerate(own_functions(targets) + partners(targets)):
+        tiling = hamiltonian.tilings[number]
+        space, w = replace(tracks[k].space, e0=zeroth_order(tiling)), tracks[k].w
+        if number != k:
+            space = replace(space, classes={m.kind.label: p for m, p in tiling.parts.items()})
+            w = hamiltonian.multiply({number: space.unit(index)})[number]
         gap = gaps(space, targets[k].solutions[2].energy, space.state.shift)
         gap[: len(space.state.e_rs)] = np.inf
-        shares.append(hole_energy.of_contracted(hamiltonian.layouts[k], w, divide(w, gap)))
+        shares.append(hole_energy.of_contracted(tiling, w, divide(w, gap)))
     return np.mean(shares, axis=0) + hole_energy.of_doubles(reference, job.scratch)
 
 
@@ -66,15 +70,18 @@ def near_pole(hamiltonian: Hamiltonian, k: int, track: Track) -> tuple[str, floa
     """
     if hamiltonian.hole_energy is None:
         return None
-    layout, c = hamiltonian.layouts[k], track.solution / track.solution[track.space.state.index]
+    layout, c = (
+        hamiltonian.tilings[k].layout,
+        track.solution / track.solution[track.space.state.index],
+    )
     parts = track.space.classes.values()
     per_hole, found = abs(hamiltonian.hole_energy).max(initial=0.0), []
     for member, part, shift in zip(layout.classes, parts, track.shifts, strict=True):
-        norm, lowered = float(c[part] @ c[part]), abs(shift) + member.kind.holes * per_hole
+        norm, lowered = dot(c[part], c[part]), abs(shift) + member.kind.holes * per_hole
         if (
             member.kind.holes
             and norm > POLE_NORM
-            and abs(track.w[part] @ c[part]) < 2 * norm * lowered
+            and abs(dot(track.w[part], c[part])) < 2 * norm * lowered
         ):
             found.append((member.kind.label, norm))
     return max(found, key=lambda pole: pole[1], default=None)

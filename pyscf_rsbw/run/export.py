@@ -7,10 +7,10 @@ import numpy as np
 
 from pyscf_rsbw.qspace.product.hamiltonian import Hamiltonian
 from pyscf_rsbw.reference.frozen import correlated_counts
-from pyscf_rsbw.run.higher_orders import spaces
 from pyscf_rsbw.run.job import Job
 from pyscf_rsbw.run.outcome import Outcome
 from pyscf_rsbw.run.prepare import prepare
+from pyscf_rsbw.run.spaces import layouts_of, own_functions, space_of, tilings_of
 from pyscf_rsbw.run.two_steps import to_second_order
 from pyscf_rsbw.support.linalg import Array
 from pyscf_rsbw.theory.mixing import MIXINGS
@@ -50,10 +50,12 @@ def export(job: Job, outcome: Outcome, state: int) -> ExportedMatrix:
     e_rs, before = reference.e_core + np.sort([t.e_rs for t in targets]), outcome.result.e_rs
     if e_rs.shape != before.shape or abs(e_rs - np.sort(before)).max() > 1e-6:
         raise RuntimeError(CHANGED)
-    (layout, space), target = spaces(targets, summed=True)[k], targets[k]
+    layouts, target = layouts_of(targets, summed=True), targets[k]
+    tilings = tilings_of(reference, layouts, [own_functions(targets)[k]], symmetric=False)
+    space = space_of(target, tilings[0])
     size, p = len(space.e0), slice(len(target.functions))
     _check_size(size)
-    hamiltonian = Hamiltonian(reference, [layout], job.scratch)
+    hamiltonian = Hamiltonian(reference, tilings, job.scratch)
     h = np.array([hamiltonian.multiply({0: space.unit(j)})[0] for j in range(size)])
     h[p] = target.functions @ h[p]
     h[:, p] = h[:, p] @ target.functions.T

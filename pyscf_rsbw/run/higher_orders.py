@@ -1,20 +1,18 @@
 """The stages after second order: the third, and the summed series."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import groupby
 
 import numpy as np
 
 from pyscf_rsbw.qspace.basis.layout import Layout
 from pyscf_rsbw.qspace.forecast import ITERATIONS, THIRD_ORDER_PRODUCTS, seconds_each
 from pyscf_rsbw.qspace.product.hamiltonian import Hamiltonian
-from pyscf_rsbw.qspace.product.preconditioner import Preconditioner
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.run.cepa import near_pole, with_shifts
 from pyscf_rsbw.run.job import Job, Target
 from pyscf_rsbw.run.resume import Iterations
-from pyscf_rsbw.run.shortened import Shortened
+from pyscf_rsbw.run.spaces import layouts_of, own_functions, partners, space_of, tilings_of
 from pyscf_rsbw.run.states import States, summed_states
 from pyscf_rsbw.run.tolerance import degenerate_levels, long_tolerances
 from pyscf_rsbw.support.linalg import Array
@@ -26,7 +24,7 @@ from pyscf_rsbw.support.thresholds import (
 )
 from pyscf_rsbw.theory.partition import DOUBLES, Solution
 from pyscf_rsbw.theory.series import series
-from pyscf_rsbw.theory.space import Space, coupling, run_together
+from pyscf_rsbw.theory.space import coupling, run_together
 from pyscf_rsbw.theory.summed import residual_target, summed
 from pyscf_rsbw.theory.track import Track
 
@@ -34,15 +32,6 @@ SINGLE_FIELDS = 1e-7
 """From this tolerance on, the mean fields may be in single precision too."""
 LONG_VECTOR = 50_000
 """From this length on, arithmetic outweighs overhead: single precision and other shortcuts pay."""
-
-
-def spaces(targets: list[Target], summed: bool) -> list[tuple[Layout, Space]]:
-    """Each target's P + Q."""
-    found = []
-    for block, members in groupby(targets, key=lambda target: target.block):
-        in_block = list(members)
-        found += block.spaces(in_block[0].functions, [target.state for target in in_block], summed)
-    return found
 
 
 def to_third_order(job: Job, reference: Reference, targets: list[Target]) -> list[Target]:
@@ -67,16 +56,14 @@ def to_all_orders(
 ) -> tuple[list[Target], States | None]:
     """Sum the series, going on from saved iterations if they belong to this job."""
     hamiltonian, tracks = _start(job, reference, targets)
-    layouts, e_rs = hamiltonian.layouts, np.array([t.e_rs for t in targets]) + reference.e_core
+    tilings = hamiltonian.tilings[: len(tracks)]
+    layouts = [tiling.layout for tiling in tilings]
     if job.options.order == "cepa":
         with_shifts(job, reference, targets, hamiltonian, tracks)
-    long = _long([track.space for track in tracks])
-    shortened = Shortened(hamiltonian, tracks, job.scratch)
-    if long:
-        shortened.add_sweeps(
-            Preconditioner(reference.integrals, hamiltonian.hole_energy, hamiltonian.dtype)
-        )
-    iterations = Iterations(job, reference, layouts, tracks, shortened, e_rs)
+    if tracks[0].sweeps:
+        hamiltonian.allow_sweeps()
+    e_rs = np.array([target.e_rs for target in targets]) + reference.e_core
+    iterations = Iterations(job, reference, tilings, tracks, e_rs)
     iterations.resume()
     logged = [track.cycle for track in tracks]
 
@@ -95,10 +82,12 @@ def to_all_orders(
             )
 
     def store(vector: Array) -> Stored:
-        return job.scratch.put(vector.astype(hamiltonian.stored, copy=False))
+        return job.scratch.put(vector.astype(hamiltonian.vector_dtype, copy=False))
 
     try:
-        solutions, displaced = summed(tracks, shortened.multiply, job.iteration, store, after_round)
+        solutions, displaced = summed(
+            tracks, hamiltonian.multiply, job.iteration, store, after_round
+        )
     except (KeyboardInterrupt, SystemExit):
         iterations.save()
         raise
@@ -116,7 +105,7 @@ def to_all_orders(
             passed_over=tracks[k].passed_over,
             davidson=tracks[k].space.davidson(tracks[k].w, vectors[k]),
             pole=poles[k],
-            cas_part=layouts[k].classes[0].spans[0].vectors @ vectors[k][layouts[k].parts[0]],
+            cas_part=_cas_part(layouts[k], vectors[k]),
         )
         for k, target in enumerate(_with(targets, job.options.order, solutions))
     ]
@@ -125,51 +114,49 @@ def to_all_orders(
     if job.options.qspace == "full" or unconverged:
         means = dict(_level_means(targets, job.options.order, unconverged))
         targets = [means.get(k, target) for k, target in enumerate(targets)]
-    return targets, summed_states(job, reference, layouts, shortened.solutions())
+    return targets, summed_states(job, reference, layouts, iterations.solutions())
 
 
 def _start(
     job: Job, reference: Reference, targets: list[Target]
 ) -> tuple[Hamiltonian, list[Track]]:
     summing = job.options.summed
-    layouts, state_spaces = zip(*spaces(targets, summing), strict=True)
+    layouts, cepa = layouts_of(targets, summing), job.options.order == "cepa"
     spacings = [target.block.roots.spacing for target in targets]
-    long = _long(state_spaces)
+    long = max(layout.parts[-1].stop for layout in layouts) > LONG_VECTOR
     tolerances = [job.options.conv_tol] * len(targets)
     if long and summing and (loose := long_tolerances(job.options, targets)) != tolerances:
         tolerances = loose
         job.log.note(f"with this cutoff, the series is converged to {max(loose):.0e} Eh or better")
-    residual = min(map(residual_target, state_spaces, spacings, tolerances))
+    functions = own_functions(targets) + (partners(targets) if cepa else [])
+    tilings = tilings_of(reference, layouts, functions, symmetric=long)
+    exact = not (long and summing and job.options.allows_single) or min(tolerances) < SINGLE_FIELDS
+    spaces = [
+        space_of(target, tiling, float if exact else np.float32, h0=not cepa)
+        for target, tiling in zip(targets, tilings, strict=False)
+    ]
+    residual = min(map(residual_target, spaces, spacings, tolerances))
     single = summing and job.options.allows_single and long and residual > SINGLE_RESIDUAL
     dtype: type = np.float32 if single else float
-    hamiltonian = Hamiltonian(
-        reference,
-        layouts,
-        job.scratch,
-        dtype,
-        job.log.step,
-        [space.state.index for space in state_spaces] if long else None,
-        ITERATIONS if summing else THIRD_ORDER_PRODUCTS,
-        exact_fields=min(tolerances) < SINGLE_FIELDS,
-    )
-    allowed = [hamiltonian.allowed(k) for k in range(len(state_spaces))]
-    length = sum(len(s.e0 if a is None else a) for s, a in zip(state_spaces, allowed, strict=True))
+    products = ITERATIONS if summing else THIRD_ORDER_PRODUCTS
+    hamiltonian = Hamiltonian(reference, tilings, job.scratch, dtype, job.log.step, products, exact)
     seconds = sum(map(hamiltonian.cost, range(len(targets)))) * seconds_each(dtype)
-    added = 2 * length * np.dtype(hamiltonian.stored).itemsize
+    added = 2 * sum(len(space.e0) for space in spaces) * np.dtype(hamiltonian.vector_dtype).itemsize
     job.log.note(
         f"expect about {seconds:.1f} s for each iteration and "
         f"{job.scratch.expected:.0f} MB of memory"
         + f"; each adds {added / MB:.0f} MB, on disk once max_memory is reached"
         * summing
     )
-    w = run_together(dict(enumerate(map(coupling, state_spaces))), hamiltonian.multiply)
+    w = run_together(dict(enumerate(map(coupling, spaces))), hamiltonian.multiply)
     tracks = [
         Track(
-            state_spaces[k],
-            w[k],
-            target.spin,
+            spaces[k],
+            w.pop(k).astype(hamiltonian.vector_dtype, copy=False),
+            (target.spin, tilings[k].irrep),
             spacings[k],
             target.solutions[2].energy,
+            sweeps=long,
             tolerance=tolerances[k],
         )
         for k, target in enumerate(targets)
@@ -177,8 +164,9 @@ def _start(
     return hamiltonian, tracks
 
 
-def _long(state_spaces: Sequence[Space]) -> bool:
-    return max(len(space.e0) for space in state_spaces) > LONG_VECTOR
+def _cas_part(layout: Layout, vector: Array) -> Array:
+    part: Array = layout.classes[0].spans[0].vectors @ vector[layout.parts[0]].astype(float)
+    return part
 
 
 def _with(targets: list[Target], order: int | str, solutions: list[Solution]) -> list[Target]:

@@ -1,17 +1,16 @@
 """Save the iterations of a summed series, and go on from them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from time import perf_counter
 
 import numpy as np
 
 from pyscf_rsbw.errors import CheckpointError
 from pyscf_rsbw.options import Options
-from pyscf_rsbw.qspace.basis.layout import Layout
 from pyscf_rsbw.qspace.correlated.snapshot import restore, snapshot
+from pyscf_rsbw.qspace.product.tiling import Tiling
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.run.job import Job
-from pyscf_rsbw.run.shortened import Shortened
 from pyscf_rsbw.storage.checkpoint import Checkpoint
 from pyscf_rsbw.storage.progress import Progress
 from pyscf_rsbw.support.linalg import Array
@@ -36,13 +35,12 @@ class Iterations:
         self,
         job: Job,
         reference: Reference,
-        layouts: Sequence[Layout],
+        tilings: Sequence[Tiling],
         tracks: list[Track],
-        shortened: Shortened,
         e_rs: Array,
     ) -> None:
         self.job, self.orbitals, self.e_rs = job, reference.integrals.orbitals, e_rs
-        self.layouts, self.tracks, self.shortened = layouts, tracks, shortened
+        self.tilings, self.tracks = tilings, tracks
         self._spent = 0.0
 
     def resume(self) -> None:
@@ -58,11 +56,15 @@ class Iterations:
                 raise
         else:
             for k, track in enumerate(self.tracks):
-                whole = restore(self.layouts[k], progress.vectors[k], overlaps)
-                track.vector = self.shortened.short(k, whole)
+                whole = restore(self.tilings[k].layout, progress.vectors[k], overlaps)
+                track.vector = self.tilings[k].short(whole)
                 track.cycle = int(progress.cycles[k])
             job.log.note(f"resuming after iteration {progress.cycles.max()}")
         progress.vectors.clear()
+
+    def solutions(self) -> Iterator[Array]:
+        """Each track's latest vector, in the order of its layout."""
+        return map(Tiling.whole, self.tilings, (track.solution for track in self.tracks))
 
     def save_if_due(self) -> None:
         if self._spent <= SAVING_SHARE * self.job.log.elapsed:
@@ -73,7 +75,7 @@ class Iterations:
         if checkpoint is None or any(track.vector is None for track in self.tracks):
             return
         cycles = np.array([track.cycle for track in self.tracks])
-        saved = list(map(snapshot, self.layouts, self.shortened.solutions()))
+        saved = list(map(snapshot, (tiling.layout for tiling in self.tilings), self.solutions()))
         checkpoint.save_progress(
             Progress(self.job.options, self.orbitals, self.e_rs, cycles, [*saved], interrupted)
         )

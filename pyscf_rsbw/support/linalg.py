@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
 Array = NDArray[Any]
+PIECE = 65_536
+"""So much of a long vector stays in the cache."""
 
 
 def slices(size: int, step: float) -> Iterator[slice]:
@@ -20,6 +22,12 @@ def slices(size: int, step: float) -> Iterator[slice]:
 def ranges(sizes: Iterable[int]) -> list[slice]:
     """Consecutive slices of those sizes."""
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def dot(first: Array, second: Array) -> float:
+    """Summed in double precision, whatever that of the vectors."""
+    pieces = slices(len(first), PIECE)
+    return float(sum(first[part].astype(float, copy=False) @ second[part] for part in pieces))
 
 
 def clusters(ascending: Array, tolerance: float) -> list[Array]:

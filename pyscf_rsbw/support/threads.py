@@ -1,17 +1,42 @@
-"""Share independent tasks among the cores, where NumPy's own threads would leave some idle."""
+"""Share independent tasks among the cores, where NumPy's own threads would leave some idle.
+
+While `each` runs, BLAS has one thread for each task. A task may call `each` again; a core that
+has nothing left to do then helps with those inner tasks.
+"""
 
 import ctypes
 import sys
-from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import product
 from typing import Any, TypeVar
 
 from pyscf import lib
 
+S = TypeVar("S")
 T = TypeVar("T")
+WORTH_A_THREAD = 2e8
+"""Tasks of fewer multiplications in all spend their time in Python, which runs on one core."""
+_local, _in_use = threading.local(), threading.Lock()
+
+
+def each(task: Callable[[S], T], items: Iterable[S], cost: float = float("inf")) -> list[T]:
+    """`task` of each item. They start in their order, so the longest had better come first."""
+    listed, team = list(items), getattr(_local, "team", None)
+    if len(listed) > 1 and cost > WORTH_A_THREAD:
+        if team is not None:
+            return team.run(task, listed)
+        # The number of BLAS's threads belongs to the process, so there is one team at a time.
+        if lib.num_threads() > 1 and (blas := _blas()) and _in_use.acquire(blocking=False):
+            try:
+                with _one_thread(*blas), _Team(lib.num_threads()) as team:
+                    return team.run(task, listed)
+            finally:
+                _in_use.release()
+    return [task(item) for item in listed]
 
 
 @cache
@@ -25,22 +50,86 @@ def _blas() -> tuple[Any, Any] | None:
     return None
 
 
-def workers(costs: Mapping[int, float]) -> int:
-    """How many of those tasks to run at once. On n threads, BLAS alone gains about sqrt(n)."""
-    threads = lib.num_threads()
-    gain = min(threads, sum(costs.values()) / max(*costs.values(), 1.0))
-    return min(threads, len(costs)) if gain > 1.15 * threads**0.5 and _blas() else 1
-
-
-def run_each(task: Callable[[int], T], costs: Mapping[int, float], count: int) -> dict[int, T]:
-    """`task` for each key of `costs`, on `count` threads that each use one core."""
-    if count < 2 or (blas := _blas()) is None:
-        return {key: task(key) for key in costs}
-    order, (get_threads, set_threads) = sorted(costs, key=lambda key: -costs[key]), blas
-    before, pool = get_threads(), ThreadPoolExecutor(count)
+@contextmanager
+def _one_thread(get_threads: Any, set_threads: Any) -> Iterator[None]:
+    before = get_threads()
     set_threads(1)
     try:
-        return dict(zip(order, pool.map(task, order), strict=True))
+        yield
     finally:
-        pool.shutdown(cancel_futures=True)
         set_threads(before)
+
+
+class _Call:
+    """One call of `each`."""
+
+    def __init__(self, task: Callable[[Any], Any], items: list[Any]) -> None:
+        self.task, self.waiting = task, deque(enumerate(items))
+        self.results: list[Any] = [None] * len(items)
+        self.unfinished = len(items)
+
+
+class _Team:
+    """The calling thread and its helpers. The first error stops them all, after their tasks."""
+
+    def __init__(self, size: int) -> None:
+        self._calls: list[_Call] = []  # the oldest first
+        self._changed = threading.Condition()
+        self._error: BaseException | None = None
+        self._helpers = [threading.Thread(target=self._help, daemon=True) for _ in range(size - 1)]
+
+    def __enter__(self) -> "_Team":
+        for helper in self._helpers:
+            helper.start()
+        _local.team = self
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _local.team = None
+        self._stop(SystemExit())
+        for helper in self._helpers:
+            helper.join()
+
+    def run(self, task: Callable[[S], T], items: list[S]) -> list[T]:
+        call = _Call(task, items)
+        with self._changed:
+            self._calls.append(call)
+            self._changed.notify_all()
+        self._work(call)
+        with self._changed:
+            self._calls.remove(call)
+        return call.results
+
+    def _help(self) -> None:
+        _local.team = self
+        with suppress(BaseException):  # the calling thread raises it
+            self._work(None)
+
+    def _work(self, awaited: _Call | None) -> None:
+        """Until that call is done. The tasks of older calls are left, as they may take long."""
+        while True:
+            with self._changed:
+                if self._error is not None:
+                    raise self._error
+                if awaited and not awaited.unfinished:
+                    return
+                calls = self._calls[self._calls.index(awaited) if awaited else 0 :]
+                if (call := next((call for call in calls if call.waiting), None)) is None:
+                    self._changed.wait()
+                    continue
+                k, item = call.waiting.popleft()
+            try:
+                call.results[k] = call.task(item)
+            except BaseException as error:
+                self._stop(error)
+                raise
+            with self._changed:
+                call.unfinished -= 1
+                if not call.unfinished:
+                    self._changed.notify_all()
+            del call, calls, item  # or an idle thread would keep their arrays alive
+
+    def _stop(self, error: BaseException) -> None:
+        with self._changed:
+            self._error = self._error or error
+            self._changed.notify_all()

@@ -1,23 +1,43 @@
 """P + Q as a vector space, for the steps that need H times a vector.
 
-A solver is a generator: it yields a vector and is sent H times that vector. That lets
+A solver is a generator: it yields a `Request` and is sent H times its vector. That lets
 `run_together` serve all states from one pass over the integrals.
 """
 
 from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from pyscf_rsbw.support.linalg import Array
+from pyscf_rsbw.support.linalg import Array, dot
+from pyscf_rsbw.support.threads import each
 from pyscf_rsbw.theory.partition import CAS_SHARE, DOUBLES, Solution, State
 from pyscf_rsbw.theory.shifts import ci_chances
 
+
+class Sweep(NamedTuple):
+    """Asks for a step d of Gauss and Seidel in place of the residual, and for (H - origin) d.
+
+        d_K = (E_K - H)^-1 (residual + H d_before)_K
+
+    for each class K in turn, with a rough inverse. So a class follows a change of those before it
+    at once, and not an iteration later.
+    """
+
+    vector: Array  # the residual, and afterwards d
+    energies: Array  # E_K
+    fixed: int  # where d is zero
+    origin: float
+
+
 T = TypeVar("T")
-Solver = Generator[Array, Array, T]
-Multiply = Callable[[dict[int, Array]], dict[int, Array]]
+Request = Array | Sweep
+Solver = Generator[Any, Array, T]
+Multiply = Callable[[dict[int, Any]], dict[int, Array]]
 """H times one vector for each of several states."""
+STEP_COST = 1000
+"""In multiplications for each amplitude, what a solver does between two products."""
 
 
 @dataclass(frozen=True)
@@ -49,16 +69,6 @@ class Space:
         doubles = self.state.doubles
         return doubles.e22 if doubles.treatment == "constant" else 0.0
 
-    def restricted(self, positions: Array) -> "Space":
-        """To some ascending positions, which include all of P."""
-        classes = {
-            label: slice(*np.searchsorted(positions, [part.start, part.stop]).tolist())
-            for label, part in self.classes.items()
-        }
-        constant = not self.e0.strides[0]  # and so takes no memory
-        e0 = self.e0[: len(positions)] if constant else self.e0[positions]
-        return replace(self, e0=e0, diagonal=self.diagonal[positions], classes=classes)
-
     def unit(self, index: int) -> Array:
         vector = np.zeros(len(self.e0))
         vector[index] = 1.0
@@ -67,10 +77,10 @@ class Space:
     def solution(self, w: Array, c: Array, converged: bool) -> Solution:
         """E = H_ii + w . c, where w and c vanish on Psi_i."""
         shares = {CAS_SHARE: 0.0, DOUBLES: self.constant}
-        shares.update({label: float(w[part] @ c[part]) for label, part in self.classes.items()})
+        shares.update({label: dot(w[part], c[part]) for label, part in self.classes.items()})
         split = self.doubles.start
-        norms = float(c[:split] @ c[:split]), float(c[split:] @ c[split:])
-        model = c[: len(self.state.e_rs)].copy()
+        norms = dot(c[:split], c[:split]), dot(c[split:], c[split:])
+        model = c[: len(self.state.e_rs)].astype(float)
         model[self.state.index] = 1.0
         return Solution(self.state.h_ii + sum(shares.values()), shares, *norms, converged, model)
 
@@ -81,8 +91,8 @@ class Space:
         """
         start = self.classes[CAS_SHARE].stop
         q = slice(start, self.doubles.start if self.shifted else None)
-        ratio = psi[q] @ psi[q] / (psi[:start] @ psi[:start])
-        return float(w[q] @ psi[q] / psi[self.state.index] * ratio)
+        ratio = dot(psi[q], psi[q]) / dot(psi[:start], psi[:start])
+        return dot(w[q], psi[q]) / float(psi[self.state.index]) * ratio
 
 
 def coupling(space: Space) -> Solver[Array]:
@@ -100,17 +110,20 @@ def run_together(
     """Advance the solvers in step until each has returned."""
     results: dict[int, T] = {}
     products: dict[int, Array] = {}
+    requests: dict[int, Request] = {}
+
+    def advance(key: int) -> None:
+        try:
+            solver = solvers[key]
+            requests[key] = solver.send(products.pop(key)) if key in products else next(solver)
+        except StopIteration as stop:
+            results[key] = stop.value
+
     while True:
-        requests = {}
-        for key, solver in solvers.items():
-            if key not in results:
-                try:
-                    requests[key] = (
-                        solver.send(products.pop(key)) if key in products else next(solver)
-                    )
-                except StopIteration as stop:
-                    results[key] = stop.value
+        requests.clear()
+        work = STEP_COST * sum(map(len, products.values()))
+        each(advance, [key for key in solvers if key not in results], work)
         after_round()
         if not requests:
             return results
-        products = multiply(requests)
+        products = multiply(dict(sorted(requests.items())))

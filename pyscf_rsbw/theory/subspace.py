@@ -5,30 +5,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyscf_rsbw.support.linalg import Array, eigh_resolved, slices
+from pyscf_rsbw.support.linalg import PIECE, Array, dot, eigh_resolved, slices
 from pyscf_rsbw.support.memory import Stored
 from pyscf_rsbw.support.thresholds import ZERO
 from pyscf_rsbw.theory.partition import DOUBLES
 from pyscf_rsbw.theory.space import Solver, Space
 
-PIECE = 65_536
-"""So much of a sum of long vectors stays in the cache while its terms are added."""
 
-
-def combine(vectors: Sequence[Stored], coefficients: Array) -> Array:
-    """sum_k coefficients[k] vectors[k]."""
-    total = np.zeros(vectors[0].shape)
-    for part in slices(len(total), PIECE):
+def combine(vectors: Sequence[Stored], coefficients: Array, out: Array | None = None) -> Array:
+    """sum_k coefficients[k] vectors[k], in the precision of the first, which may be `out`."""
+    out = np.empty(vectors[0].shape, vectors[0].dtype) if out is None else out
+    for part in slices(len(out), PIECE):
+        total = np.zeros(part.stop - part.start)
         for stored, coefficient in zip(vectors, coefficients, strict=True):
-            total[part] += np.multiply(coefficient, stored[part], dtype=float)
-    return total
+            total += np.multiply(coefficient, stored[part], dtype=float)
+        out[part] = total
+    return out
 
 
 def _overlaps(vectors: Sequence[Stored], other: Array, part: slice = slice(None)) -> Array:
     total, (start, stop, _) = np.zeros(len(vectors)), part.indices(len(other))
     for first in range(start, stop, PIECE):
         piece = slice(first, min(first + PIECE, stop))
-        total += [stored[piece] @ other[piece] for stored in vectors]
+        values = other[piece].astype(float, copy=False)
+        total += [stored[piece] @ values for stored in vectors]
     return total
 
 
@@ -78,26 +78,29 @@ class Subspace:
         """The part of `vector` outside the subspace."""
         return combine([vector, *self.vectors], np.r_[1.0, -_overlaps(self.vectors, vector)])
 
-    def extend(self, vector: Array, product: Array | None = None) -> Solver[bool]:
-        """Add the part of `vector` that is new, if there is one. `product` is H times `vector`."""
+    def extend(self, vector: Array, image: Array | None = None) -> Solver[bool]:
+        """Add the part of `vector` that is new, if there is one.
+
+        With its `image` (H - H_ii) `vector`, that takes no product, and both are overwritten.
+        """
         for _ in range(2):
-            before, inside = np.linalg.norm(vector), _overlaps(self.vectors, vector)
-            rest = combine([vector, *self.vectors], np.r_[1.0, -inside])
-            after = np.linalg.norm(rest)
+            before, inside = np.sqrt(dot(vector, vector)), _overlaps(self.vectors, vector)
+            out = None if image is None else vector
+            vector = combine([vector, *self.vectors], np.r_[1.0, -inside], out)
+            after = float(np.sqrt(dot(vector, vector)))
             if after <= 1e-8 * before:
                 return False
-            rest /= after
+            combine([vector], np.array([1 / after]), vector)
             if after > 0.01 * before:  # no digits lost, so no second pass
                 break
-            vector, product = rest, None
-        h_ii = self.space.state.h_ii
-        if product is None:
-            del vector
-            image = yield rest
-            image -= h_ii * rest
+            image = None
+        if image is None:
+            vector = vector.astype(float, copy=False)
+            image = yield vector
+            image -= self.space.state.h_ii * vector
         else:
-            image = combine([product, vector, *self.images], np.r_[1.0, -h_ii, -inside] / after)
-        self._append(rest, image)
+            combine([image, *self.images], np.r_[1.0, -inside] / after, image)
+        self._append(vector, image)
         return True
 
     def multiply(self, vector: Array, tolerance: float) -> Solver[Array]:
@@ -127,7 +130,7 @@ class Subspace:
 
     def by_class(self, vector: Array) -> Array:
         """<w|P_K|vector>."""
-        return np.array([self._w[part] @ vector[part] for part in self.parts])
+        return np.array([dot(self._w[part], vector[part]) for part in self.parts])
 
     def collapse(self, keep: Array) -> Array:
         """Shrink to the span of Psi_i and the columns of `keep`; return the new basis."""
@@ -146,7 +149,7 @@ class Subspace:
         residual = combine([psi, *self.images], np.r_[-shifts.x, y])
         for part, shift in zip(self.parts, shifts.classes, strict=True):
             if shift:
-                residual[part] += shift * psi[part]
+                combine([residual[part], psi[part]], np.array([1.0, shift]), residual[part])
         residual[self.space.state.index] = 0.0
         return psi, residual
 

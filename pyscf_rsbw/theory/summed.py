@@ -15,7 +15,7 @@ from itertools import combinations
 
 import numpy as np
 
-from pyscf_rsbw.support.linalg import Array
+from pyscf_rsbw.support.linalg import Array, dot
 from pyscf_rsbw.support.memory import Stored
 from pyscf_rsbw.support.thresholds import POLISHED_RESIDUAL, SPANNED, TAIL, WORST_CASE, ZERO
 from pyscf_rsbw.theory.correction import diagonal_correction, swept
@@ -123,10 +123,10 @@ def _davidson(
         correction = diagonal_correction(track, shifts, residual)
         # E = H_ii + w . c, with c = psi / <Psi_i|psi>.
         energy = state.h_ii + space.constant + subspace.h[0] @ y / y[0]
-        norm = float(np.linalg.norm(residual))
+        norm = float(np.sqrt(dot(residual, residual)))
         # The next change of E: the last one, shrunk as the residual has, or second order in that.
         extrapolated = abs(energy - track.energy) * min(norm / max(track.residual, ZERO), 1.0)
-        predicted = abs(residual @ correction) + _change_through_shifts(subspace, y, correction)
+        predicted = abs(dot(residual, correction)) + _change_through_shifts(subspace, y, correction)
         error = np.maximum(extrapolated, predicted) * TAIL + mismatch
         track.vector, track.energy, track.residual = psi, energy, norm
         track.shifts = shifts.classes
@@ -140,16 +140,19 @@ def _davidson(
             previous = np.pad(previous, (0, len(y) - len(previous)))
             y = y @ subspace.collapse(np.c_[y, previous, rivals])
         previous = y
-        if track.sweep is None:
-            grown = yield from subspace.extend(correction)
-        else:
+        if track.sweeps:
             del correction
-            grown = yield from swept(subspace, track, track.sweep, shifts, residual)
-        if not grown and not (yield from subspace.extend(residual)):
+            grown = yield from swept(subspace, shifts, residual)
+        else:
+            grown = yield from subspace.extend(correction)
+        if not grown and not (
+            yield from subspace.extend(subspace.state_and_residual(y, shifts)[1])
+        ):
             converged = norm < target and mismatch < tolerance
             break
     track.passed_over = subspace.passed_over(shifts) if iteration.iterate else 0.0
-    c = psi / psi[state.index]
+    del subspace
+    c = np.divide(psi, psi[state.index], dtype=float)
     c[state.index] = 0.0
     return space.solution(track.w, c, converged)
 
@@ -157,7 +160,8 @@ def _davidson(
 def _first_vectors(subspace: Subspace, track: Track, iterate: bool) -> Solver[None]:
     """The other model functions, the vectors of third order, and the guesses."""
     size = len(track.space.state.e_rs)
-    for j in range(size if size <= MAX_MODEL_VECTORS else 0):
+    wanted = np.arange(size)[track.space.mixing if track.sweeps else slice(None)]
+    for j in wanted if size <= MAX_MODEL_VECTORS else ():
         yield from subspace.extend(track.space.unit(j))
     if track.e_second is not None and track.third is None:
         track.third = yield from _third_order(subspace, track, track.e_second, iterate)

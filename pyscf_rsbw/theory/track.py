@@ -1,21 +1,13 @@
 """One state's search in the summed series."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from pyscf_rsbw.support.linalg import Array
 from pyscf_rsbw.theory.partition import Solution
 from pyscf_rsbw.theory.space import Space
-
-
-class Sweep(NamedTuple):
-    """What a long vector takes in place of the diagonal of H, for `correction.swept`."""
-
-    inner_classes: int  # so many leading classes go first
-    solve: Callable[[Array, Array], Array]  # (r, E by class) to roughly (E - H)^-1 r
 
 
 @dataclass
@@ -27,7 +19,7 @@ class Track:
     symmetry: Hashable = 0  # only states of one symmetry can land on the same solution
     spacing: float = 1.0  # distance to the nearest state outside P
     e_second: float | None = None  # with it, the search starts by way of third order
-    sweep: Sweep | None = None
+    sweeps: bool = False  # whether H answers a `Sweep`
     tolerance: float | None = None  # of its energy, in place of `conv_tol`
     third: Solution | None = None
     vector: Array | None = None  # the latest normalised psi; a guess if set beforehand

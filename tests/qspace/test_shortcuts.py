@@ -8,11 +8,10 @@ from pyscf import gto, mcscf
 
 from pyscf_rsbw.active import labels, search
 from pyscf_rsbw.integrals import exact
-from pyscf_rsbw.qspace.basis import builder, elements
+from pyscf_rsbw.qspace.basis import builder, cas, elements
 from pyscf_rsbw.qspace.coupling import couplings, merging
-from pyscf_rsbw.qspace.product import arrangement, block_builder, blocks, hamiltonian, links
 from pyscf_rsbw.reference import spectrum
-from pyscf_rsbw.run import higher_orders
+from pyscf_rsbw.run import higher_orders, spaces
 from tests.systems import mean_field
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyscf_rsbw.RSBWWarning")
@@ -136,12 +135,12 @@ def test_few_electrons_in_many_orbitals_need_little_memory():
     assert peak < 40e6
 
 
-def folded_and_plain(monkeypatch, mc, **options):
-    """The narrowest fold, once the energies have been seen to agree."""
-    plain, found = mc.rsbw(conv_tol=1e-10, **options), spy(monkeypatch, arrangement, "Folded")
+def labelled_and_plain(monkeypatch, mc, **options):
+    """The labels, once the energies have been seen to agree."""
+    plain, found = mc.rsbw(conv_tol=1e-10, **options), spy(monkeypatch, spaces, "state_labels")
     monkeypatch.setattr(higher_orders, "LONG_VECTOR", 0)
     same(plain, mc.rsbw(conv_tol=1e-10, **options), 1e-9)
-    return min(form.width for form in found)
+    return found[-1][0]
 
 
 @pytest.mark.parametrize(
@@ -152,8 +151,8 @@ def folded_and_plain(monkeypatch, mc, **options):
         pytest.param({"order": "all", "nstates": 4, "cutoff": 1e-3}, marks=pytest.mark.slow),
     ],
 )
-def test_spectators_of_different_irreps_share_columns(fitted, monkeypatch, options):
-    assert folded_and_plain(monkeypatch, fitted, **options) < 0.5
+def test_long_vectors_leave_out_what_symmetry_forbids(fitted, monkeypatch, options):
+    assert labelled_and_plain(monkeypatch, fitted, **options).order == 4
 
 
 @pytest.mark.parametrize("in_core", [True, pytest.param(False, marks=pytest.mark.slow)])
@@ -163,26 +162,8 @@ def test_exact_integrals_show_their_symmetry(monkeypatch, shift, irreps, in_core
     mc = mcscf.CASCI(mf, 2, 2).run()
     if not in_core:
         monkeypatch.setattr(exact.ExactSource, "_eri", None)
-    found = spy(monkeypatch, hamiltonian, "state_labels")
-    folded_and_plain(monkeypatch, mc, order="cepa", nstates=2)
-    assert len(set(found[-1].orbitals["v"])) == irreps  # 6-31G has no a2
-
-
-def only_blocks(monkeypatch, form):
-    """Make one form of link by blocks the cheapest for every term."""
-    builder = block_builder.BlockBuilder
-    monkeypatch.setattr(builder, "making", lambda *_: 0.0)
-    monkeypatch.setattr(builder, "together", lambda *_: (-1e30 if form == "matrix" else 1e30, 0.0))
-    monkeypatch.setattr(builder, "orders", lambda *_: {form == "integrals first": -1e20})
-    monkeypatch.setattr(blocks, "CACHE", 100)
-    return spy(monkeypatch, builder, "matrix" if form == "matrix" else "link")
-
-
-@pytest.mark.parametrize("form", ["matrix", "integrals first", "gamma first"])
-def test_links_by_blocks_of_symmetry(fitted, monkeypatch, form):
-    found = only_blocks(monkeypatch, form)
-    folded_and_plain(monkeypatch, fitted, order="all", nstates=2)
-    assert len(found) > 40
+    found = labelled_and_plain(monkeypatch, mc, order="cepa", nstates=2)
+    assert len(set(found.orbitals["v"])) == irreps  # 6-31G has no a2
 
 
 @pytest.mark.slow
@@ -195,31 +176,31 @@ def test_links_by_blocks_of_symmetry(fitted, monkeypatch, form):
         ("N 0 0 0; N 0 0 1.4", 0, 4, 4, 3),
     ],
 )
-def test_folding_with_broken_symmetry_and_degenerate_levels(
+def test_labels_with_broken_symmetry_and_degenerate_levels(
     monkeypatch, atom, spin, ncas, nelec, nstates
 ):
     mol = gto.M(atom=atom, basis="cc-pvdz", spin=spin, symmetry=atom[0] == "N", verbose=0)
     mc = mcscf.CASCI(mol.RHF().density_fit().run(conv_tol=1e-13), ncas, nelec).run()
-    assert folded_and_plain(monkeypatch, mc, order="cepa", nstates=nstates) < 0.75
+    assert labelled_and_plain(monkeypatch, mc, order="cepa", nstates=nstates).order > 1
 
 
 @pytest.mark.parametrize("cutoff", [1e-4, pytest.param(None, marks=pytest.mark.slow)])
 def test_a_turned_linear_molecule_keeps_four_irreps(monkeypatch, cutoff):
     mol = gto.M(atom="B 0 0 0; H 0.5 0.7 0.9", basis="cc-pvdz", symmetry=True, verbose=0)
     mc = mcscf.CASCI(mol.RHF().density_fit().run(conv_tol=1e-13), 3, 2).run()
-    found = spy(monkeypatch, hamiltonian, "state_labels")
-    folded_and_plain(monkeypatch, mc, order="cepa", nstates=3, cutoff=cutoff)
-    assert len(set(found[-1].orbitals["v"])) == 4
+    found = labelled_and_plain(monkeypatch, mc, order="cepa", nstates=3, cutoff=cutoff)
+    assert len(set(found.orbitals["v"])) == 4
 
 
 @pytest.mark.slow
-def test_terms_applied_through_ci_vectors_when_folded(fitted, monkeypatch):
+def test_terms_applied_through_ci_vectors_with_labels(fitted, monkeypatch):
     plain = fitted.rsbw(order=3, spin=2, nstates=1)
     monkeypatch.setattr(higher_orders, "LONG_VECTOR", 0)
-    monkeypatch.setattr(links._Builder, "_explicit", False)
+    monkeypatch.setattr(cas, "DENSE_SIZE", 0)
     same(plain, fitted.rsbw(order=3, spin=2, nstates=1), 1e-9)
 
 
 @pytest.mark.parametrize("frozen", [[0, 1, 2], list(range(6, 13))])
-def test_folding_without_core_or_without_virtual_orbitals(fitted, monkeypatch, frozen):
-    assert folded_and_plain(monkeypatch, fitted, order="cepa", frozen=frozen, cutoff=1e-6) < 0.75
+def test_labels_without_core_or_without_virtual_orbitals(fitted, monkeypatch, frozen):
+    found = labelled_and_plain(monkeypatch, fitted, order="cepa", frozen=frozen, cutoff=1e-6)
+    assert found.order > 1

@@ -6,14 +6,13 @@ from itertools import product
 from math import prod
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from pyscf_rsbw.active.spin import clebsch_gordan, coupled_spinors, couplings
 from pyscf_rsbw.integrals.base import ALL
 from pyscf_rsbw.qspace.basis.pairs import Pairs, pairs
 from pyscf_rsbw.qspace.basis.spans import Span
 from pyscf_rsbw.reference.orbitals import Orbitals
-from pyscf_rsbw.support.linalg import Array, ranges, slices
+from pyscf_rsbw.support.linalg import Array, ranges
 from pyscf_rsbw.theory.partition import CAS_SHARE, DOUBLES
 
 
@@ -121,11 +120,6 @@ class ExcitationClass:
         holes = group.holes.total(energies["c"])[cuts[0], None]
         return group.particles.total(energies["v"])[cuts[1]] - holes
 
-    def diagonal(self, active: Array) -> Array:
-        """The packed diagonal of orbital energies plus `active`, which is given by row."""
-        parts = [active[g.rows, None, None] + self.orbital_energies(g) for g in self.groups]
-        return np.concatenate([part.ravel() for part in parts])
-
     def views(self, packed: Array) -> Iterator[tuple[Group, Array]]:
         parts = ranges(prod(group.shape) for group in self.groups)
         for group, part in zip(self.groups, parts, strict=True):
@@ -137,26 +131,6 @@ class ExcitationClass:
             start = channel.rows.start - group.rows.start
             if 0 <= start < group.shape[0]:
                 yield channel, slice(start, start + channel.span.size)
-
-    def unpack(self, packed: Array, dtype: DTypeLike = float) -> Array:
-        """c[m, holes.., particles..]."""
-        full = np.empty(self.shape, dtype)
-        for group, view in self.views(packed):
-            for rows in self._cached(group):
-                values = group.holes.unpack(group.particles.unpack(view[rows], 2), 1)
-                full[group.rows][rows] = values.reshape(-1, *self.shape[1:])
-        return full
-
-    def _cached(self, group: Group) -> Iterator[slice]:
-        """A few rows at a time, so that the steps of packing them meet in the cache."""
-        return slices(group.shape[0], 100_000 / prod(self.shape[1:]))
-
-    def add_packed(self, full: Array, packed: Array) -> None:
-        """Add the part of `full` that obeys the Pauli principle to `packed`."""
-        for group, view in self.views(packed):
-            values = full[group.rows].reshape(len(view), group.holes.norb**group.holes.count, -1)
-            for rows in self._cached(group):
-                view[rows] += group.particles.pack(group.holes.pack(values[rows], 1), 2)
 
 
 def describe(

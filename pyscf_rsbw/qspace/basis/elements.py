@@ -169,14 +169,6 @@ def _tensor(left: Path, right: Path) -> Array:
     return np.tensordot(left.tensor.T, right.tensor, 1)
 
 
-def elements_cost(bra: Span, string: str, ket: Span) -> float:
-    """The multiplications in `explicit_elements`."""
-    routes = route_count(bra, string, ket)
-    size = bra.size * ket.size * bra.sector.norb ** len(string)
-    count = len(set(ket.labels[1])) if _is_long(bra, string, ket) and ket.labels else 1
-    return routes * size * (bra.sector.multiplets / count**2 + 100)
-
-
 def route_count(bra: Span, string: str, ket: Span) -> int:
     """The ways in which the string can lead from the ket's spin to the bra's."""
     found = [ket.sector]

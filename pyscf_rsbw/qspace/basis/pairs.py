@@ -38,28 +38,34 @@ class Pairs:
     def total(self, energies: Array) -> Array:
         return energies[self.orbitals].sum(axis=0)
 
+    @property
+    def places(self) -> Array:
+        """The orbitals, flattened, that an unpacked axis runs over."""
+        return np.arange(self.norb**self.count)
+
     @cached_property
     def _packing(self) -> tuple[Array, Array, Array]:
-        p, q = self.orbitals
-        return p * self.norb + q, q * self.norb + p, np.where(p == q, 0.5, np.sqrt(0.5))
+        (p, q), ranks = self.orbitals, np.zeros((self.norb, self.norb), np.intp)
+        ranks.flat[self.places] = np.arange(len(self.places))
+        return ranks[p, q], ranks[q, p], np.where(p == q, 0.5, np.sqrt(0.5))
 
     @cached_property
     def _unpacking(self) -> tuple[Array, Array]:
         lower, upper, weights = self._packing
-        index, factors = np.zeros(self.norb**2, dtype=np.intp), np.zeros(self.norb**2)
+        index, factors = np.zeros(len(self.places), np.intp), np.zeros(len(self.places))
         index[lower] = index[upper] = np.arange(self.size)
         factors[lower] += weights
         factors[upper] += self.sign * weights
         return index, factors
 
     def pack(self, array: Array, axis: int) -> Array:
-        """Project an axis that runs over all norb^count orbitals on these functions."""
+        """Project an unpacked axis on these functions."""
         if self.count < 2:
             return array
         lower, upper, weights = self._packing
         packed = array.take(lower, axis)
         (np.add if self.sign > 0 else np.subtract)(packed, array.take(upper, axis), out=packed)
-        packed *= weights.reshape(-1, *[1] * (array.ndim - axis - 1))
+        packed *= weights.astype(array.dtype).reshape(-1, *[1] * (array.ndim - axis - 1))
         return packed
 
     def unpack(self, array: Array, axis: int) -> Array:
@@ -67,7 +73,7 @@ class Pairs:
             return array
         index, factors = self._unpacking
         full = array.take(index, axis)
-        full *= factors.reshape(-1, *[1] * (array.ndim - axis - 1))
+        full *= factors.astype(array.dtype).reshape(-1, *[1] * (array.ndim - axis - 1))
         return full
 
     def spread(self, array: Array, axis: int) -> Array:
@@ -81,6 +87,29 @@ class Pairs:
         for _ in range(self.count):
             values = np.tensordot(values, overlap, (1, 0))
         return self.pack(np.moveaxis(values.reshape(full.shape), -1, axis), axis)
+
+
+@dataclass(frozen=True, eq=False)
+class SomePairs(Pairs):
+    """The functions that lie within some `chosen` places, such as those with one label."""
+
+    chosen: Array
+
+    @property
+    def places(self) -> Array:
+        return self.chosen
+
+    @cached_property
+    def numbers(self) -> Array:
+        """Their positions among all functions."""
+        every = pairs(self.norb, self.count, self.spin).orbitals
+        return np.flatnonzero(
+            np.isin(self.norb ** np.arange(self.count)[::-1] @ every, self.chosen)
+        )
+
+    @cached_property
+    def orbitals(self) -> Array:
+        return pairs(self.norb, self.count, self.spin).orbitals[:, self.numbers]
 
 
 pairs = lru_cache(maxsize=16)(Pairs)

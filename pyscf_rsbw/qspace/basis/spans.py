@@ -58,13 +58,6 @@ class Span:
             matrix *= labels[:, None] == labels
         return replace(self, vectors=vectors, hamiltonian=matrix)
 
-    def some(self, columns: Array) -> "Span":
-        """A few of its multiplets, for their CI vectors."""
-        labels = self.labels and (self.labels[0], self.labels[1][columns])
-        return Span(
-            self.sector, self.energies[columns], {}, self.vectors[:, columns], labels=labels
-        )
-
     def overlaps(self) -> Array:
         """<mu|g alpha> as [mu, function g, alpha]."""
         count = len(self.families[0].root.labels)

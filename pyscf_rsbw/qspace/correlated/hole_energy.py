@@ -9,24 +9,24 @@ block of the Fock matrix does, so that is where the Hamiltonian takes it.
 import numpy as np
 
 from pyscf_rsbw.qspace.basis.classes import SPIN_FREE_DOUBLES
-from pyscf_rsbw.qspace.basis.layout import Layout
 from pyscf_rsbw.qspace.coupling.doubles import by_first_hole
+from pyscf_rsbw.qspace.product.tiling import Tiling
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.support.linalg import Array
 from pyscf_rsbw.support.memory import Scratch
 
 
-def of_contracted(layout: Layout, w: Array, c: Array) -> Array:
+def of_contracted(tiling: Tiling, w: Array, c: Array) -> Array:
     """One state's share from the seven contracted classes."""
-    total = np.zeros(layout.classes[0].orbitals.shape("cc"))
-    for member, part in zip(layout.classes, layout.parts, strict=True):
-        if member.kind.holes and member.kind is not SPIN_FREE_DOUBLES:
-            for (group, left), (_, right) in zip(
-                member.views(w[part]), member.views(c[part]), strict=True
-            ):
-                for rows in zip(left, right, strict=True):
-                    bra, ket = (group.holes.unpack(row, 0).reshape(len(total), -1) for row in rows)
-                    total += member.kind.holes * bra @ ket.T
+    total = np.zeros(tiling.layout.classes[0].orbitals.shape("cc"))
+    for member in (m for m in tiling.parts if m.kind.holes and m.kind is not SPIN_FREE_DOUBLES):
+        for patch, *views in tiling.views(member, w, c):
+            holes = patch.group.holes
+            both = np.zeros((2, holes.norb**holes.count, views[0].shape[2]))
+            for rows in zip(*views, strict=True):
+                both[:, holes.places] = holes.unpack(np.array(rows), 1)
+                bra, ket = both.reshape(2, len(total), -1)
+                total += member.kind.holes * bra @ ket.T
     return (total + total.T) / 4
 
 

@@ -1,103 +1,170 @@
-"""Arrange a class's amplitudes as its links take them: [row, own holes and particles, spectators].
+"""Arrange a class's amplitudes as its links take them: a matrix [(row, own orbitals), spectators].
 
-In a state of one irrep, a row and its own orbitals fix the irrep of the spectators. Spectators of
-different irreps can then share a column, because H never takes one's amplitudes to another's rows.
-That shortens the spectators' axis by nearly the order of the group.
+The links never mix the columns, so those go a batch at a time. A batch has spectators of one label,
+which fixes the label of its rows too.
 """
 
-from functools import reduce
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from pyscf_rsbw.active.labels import groups, product_labels
-from pyscf_rsbw.qspace.basis.classes import ExcitationClass, Kind
-from pyscf_rsbw.qspace.product.labelling import Labels
-from pyscf_rsbw.support.linalg import Array
+from pyscf_rsbw.qspace.basis.classes import ExcitationClass
+from pyscf_rsbw.qspace.product.axes import Tile
+from pyscf_rsbw.qspace.product.tiling import Tiling
+from pyscf_rsbw.support.linalg import Array, slices
 
-WORTHWHILE = 0.75
-"""Folding pays if it leaves at most this part of the columns."""
-
-
-class Plain:
-    """The spectators keep their own axes."""
-
-    width = 1.0
-
-    def __init__(self, member: ExcitationClass, spectators: str) -> None:
-        self.axes = _axes(member.kind, spectators)
-
-    def gather(self, amplitudes: Array) -> Array:
-        return np.ascontiguousarray(amplitudes.transpose(self.axes))
-
-    def collector(self, amplitudes: Array) -> Array:
-        """Where links add their results; `scatter` then brings them to `amplitudes`."""
-        view = amplitudes.transpose(self.axes)
-        return view if view.flags.c_contiguous else np.zeros(view.shape, view.dtype)
-
-    def scatter(self, collected: Array, amplitudes: Array) -> None:
-        if not np.may_share_memory(collected, amplitudes):
-            view = amplitudes.transpose(self.axes)
-            view += collected
+STRIP = 24
+"""The lower triangle of a pair is covered with strips of this height."""
+SPACE_OF = str.maketrans("ijab", "ccvv")
 
 
-class Folded:
-    """The first spectator's axis holds the shared columns, and the others have length one.
+class Box(NamedTuple):
+    """Some spectators of one tile. A `weight` of 2 stands for those with a pair exchanged too."""
 
-    The amplitudes that symmetry forbids are left out.
-    """
-
-    def __init__(
-        self, member: ExcitationClass, spectators: str, labels: Labels, state: int
-    ) -> None:
-        by_axis = labels.by_axis(member)
-        offsets = [np.arange(n) * prod(member.shape[k + 1 :]) for k, n in enumerate(member.shape)]
-
-        def combined(axes: list[int]) -> tuple[Array, Array]:
-            joint = product_labels([by_axis[axis] for axis in axes])
-            return joint, reduce(np.add.outer, [offsets[axis] for axis in axes]).ravel()
-
-        axes, split = _axes(member.kind, spectators), len(member.shape) - len(spectators)
-        (rows, row_offsets), (columns, column_offsets) = map(combined, (axes[:split], axes[split:]))
-        self._blocks = [
-            (members, row_offsets[members, None], column_offsets[columns == label ^ state])
-            for label, members in groups(rows)
-        ]
-        self._matrix = len(rows), int(np.bincount(columns).max())
-        self._shape = [member.shape[axis] for axis in axes[:split]]
-        self._shape += [self._matrix[1]] + [1] * (len(spectators) - 1)
-        self.width = self._matrix[1] / len(columns)
-
-    def gather(self, amplitudes: Array) -> Array:
-        folded = np.zeros(self._matrix, amplitudes.dtype)
-        for members, rows, columns in self._blocks:
-            folded[members, : len(columns)] = amplitudes.take(rows + columns)
-        return folded.reshape(self._shape)
-
-    def collector(self, amplitudes: Array) -> Array:
-        return np.zeros(self._shape, amplitudes.dtype)
-
-    def scatter(self, collected: Array, amplitudes: Array) -> None:
-        flat, folded = amplitudes.reshape(-1), collected.reshape(self._matrix)
-        for members, rows, columns in self._blocks:
-            places = (rows + columns).ravel()
-            flat[places] = flat.take(places) + folded[members, : len(columns)].ravel()
+    labels: tuple[int, ...]
+    ranges: tuple[range, ...]
+    weight: int
 
 
-def arrangement(
-    member: ExcitationClass, spectators: str, labels: Labels | None, state: int
-) -> Plain | Folded:
-    """The choice depends on the spectators alone, so both classes of a link make the same."""
-    if labels is not None and spectators:
-        folded = Folded(member, spectators, labels, state)
-        if folded.width <= WORTHWHILE:
-            return folded
-    return Plain(member, spectators)
+class _Strided(NamedTuple):
+    """A view of a flat array, in bytes."""
+
+    offset: int
+    strides: tuple[int, ...]
 
 
-def _axes(kind: Kind, spectators: str) -> list[int]:
+class _Move(NamedTuple):
+    shape: tuple[int, ...]
+    stored: _Strided
+    arranged: _Strided
+    weight: int
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """One batch. `label` is that of its rows."""
+
+    tiling: Tiling
+    spectators: str
+    label: int
+    boxes: list[Box]
+    _moves: dict[object, list[_Move]] = field(default_factory=dict)
+
+    @property
+    def width(self) -> int:
+        return sum(prod(map(len, box.ranges)) for box in self.boxes)
+
+    def zeros(self, member: ExcitationClass, dtype: DTypeLike) -> Array:
+        """In memory, the holes go before the particles if they can, as they do in the source."""
+        rows = self.tiling.labels.stack(member, own_spaces(member, self.spectators))
+        shape = rows.sizes.get(self.label, 0), self.width
+        return np.zeros(shape, dtype, "C" if "a" in self.spectators else "F")
+
+    def gather(self, member: ExcitationClass, amplitudes: Array) -> Array:
+        matrix = self.zeros(member, amplitudes.dtype)
+        for stored, arranged, weight in self._views(member, amplitudes, matrix):
+            if weight == 1:
+                arranged[...] = stored
+            else:
+                np.multiply(stored, weight, out=arranged)
+        return matrix
+
+    def scatter(self, member: ExcitationClass, matrix: Array, amplitudes: Array) -> None:
+        """Add to the amplitudes. Packing them shares out what a pair has in one of its orders."""
+        for stored, arranged, _ in self._views(member, amplitudes, matrix):
+            stored += arranged
+
+    def _views(
+        self, member: ExcitationClass, amplitudes: Array, matrix: Array
+    ) -> Iterator[tuple[Array, Array, int]]:
+        dtype, flat = matrix.dtype, matrix.ravel("K")
+        if (key := (member, dtype)) not in self._moves:
+            self._moves[key] = list(self._all_moves(member, matrix))
+        for shape, stored, arranged, weight in self._moves[key]:
+            yield (
+                np.ndarray(shape, dtype, amplitudes, *stored),
+                np.ndarray(shape, dtype, flat, *arranged),
+                weight,
+            )
+
+    def _all_moves(self, member: ExcitationClass, matrix: Array) -> Iterator[_Move]:
+        tiling, own, size = self.tiling, own_spaces(member, self.spectators), matrix.itemsize
+        stored = {tile.labels: tile for tile in tiling.unpacked(member).tiles(tiling.irrep)}
+        axes, (down, across), column = _axes(member, self.spectators), matrix.strides, 0
+        natural = np.argsort(axes).tolist()
+        for box in self.boxes:
+            lengths = tuple(map(len, box.ranges))
+            steps = tuple(across * prod(lengths[k + 1 :]) for k in range(len(lengths)))
+            for rows in tiling.labels.stack(member, own).tiles(self.label):
+                labels = rows.labels + box.labels
+                tile = stored[tuple(labels[k] for k in natural)]
+                strides = tuple(size * tile.strides[axis] for axis in axes)
+                corner = zip(box.ranges, strides[len(rows.shape) :], strict=True)
+                yield _Move(
+                    rows.shape + lengths,
+                    _Strided(size * tile.offset + sum(r.start * s for r, s in corner), strides),
+                    _Strided(
+                        down * rows.offset + across * column,
+                        (*(down * stride for stride in rows.strides), *steps),
+                    ),
+                    box.weight,
+                )
+            column += prod(lengths)
+
+
+def batches(tiling: Tiling, spectators: str, widest: float) -> Iterator[Columns]:
+    """All columns, about `widest` at a time."""
+    axis = tiling.labels.axis(spectators.translate(SPACE_OF))
+    for label in axis.sizes:
+        columns = Columns(tiling, spectators, label ^ tiling.irrep, [])
+        for box in (box for tile in axis.tiles(label) for box in _triangle(tile, spectators)):
+            for piece in _cut(box, widest):
+                if columns.boxes and columns.width + prod(map(len, piece.ranges)) > widest:
+                    yield columns
+                    columns = Columns(tiling, spectators, columns.label, [])
+                columns.boxes.append(piece)
+        yield columns
+
+
+def _triangle(tile: Tile, spectators: str) -> Iterator[Box]:
+    """A pair of spectators keeps its spin, so one of its two orders will do."""
+    ranges = list(map(range, tile.shape))
+    if (k := max(spectators.find("ab"), spectators.find("ij"))) < 0:
+        yield Box(tile.labels, tuple(ranges), 1)
+    elif tile.labels[k] > tile.labels[k + 1]:
+        yield Box(tile.labels, tuple(ranges), 2)
+    elif tile.labels[k] == tile.labels[k + 1]:
+        for strip in (range(part.start, part.stop) for part in slices(tile.shape[k], STRIP)):
+            for second, weight in ((range(strip.start), 2), (strip, 1)):
+                if second:
+                    yield Box(tile.labels, (*ranges[:k], strip, second, *ranges[k + 2 :]), weight)
+
+
+def _cut(box: Box, widest: float) -> Iterator[Box]:
+    """Into equal parts along the first spectator."""
+    if not box.ranges:
+        yield box
+        return
+    first, *rest = box.ranges
+    count = np.ceil(prod(map(len, box.ranges)) / widest)
+    for part in slices(len(first), np.ceil(len(first) / count)):
+        yield box._replace(ranges=(first[part], *rest))
+
+
+def own_spaces(member: ExcitationClass, spectators: str) -> str:
+    """Of the holes and particles that are no spectators."""
+    spaces = spectators.translate(SPACE_OF)
+    holes, particles = (spaces.count(space) for space in "cv")
+    return "c" * (member.kind.holes - holes) + "v" * (member.kind.particles - particles)
+
+
+def _axes(member: ExcitationClass, spectators: str) -> list[int]:
     """The order that moves the spectators, which are the last holes and particles, to the end."""
-    holes, particles = (sum(x in spectators for x in letters) for letters in ("ij", "ab"))
-    last = [False] * (1 + kind.holes - holes) + [True] * holes
-    last += [False] * (kind.particles - particles) + [True] * particles
+    own, kind = own_spaces(member, spectators), member.kind
+    last = [False] + [k >= own.count("c") for k in range(kind.holes)]
+    last += [k >= own.count("v") for k in range(kind.particles)]
     return sorted(range(len(last)), key=last.__getitem__)

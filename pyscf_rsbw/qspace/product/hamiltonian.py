@@ -1,189 +1,241 @@
 """H times a vector in P + Q, with no stored Q-Q matrix."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
-from functools import cache, partial
-from itertools import combinations_with_replacement
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations_with_replacement, product
 from math import prod
+from threading import Lock
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from pyscf_rsbw.qspace.basis.classes import CAS, ExcitationClass
-from pyscf_rsbw.qspace.basis.layout import Layout
-from pyscf_rsbw.qspace.product.arrangement import arrangement
-from pyscf_rsbw.qspace.product.labelling import state_labels
+from pyscf_rsbw.qspace.product.arrangement import Columns, batches, own_spaces
+from pyscf_rsbw.qspace.product.axes import Joint
+from pyscf_rsbw.qspace.product.choice import Links, Pair, chosen_links
+from pyscf_rsbw.qspace.product.dyall import Dyall
+from pyscf_rsbw.qspace.product.kernel import batched
 from pyscf_rsbw.qspace.product.ladder import Ladder
-from pyscf_rsbw.qspace.product.links import Link, Use, links
+from pyscf_rsbw.qspace.product.links import Use
 from pyscf_rsbw.qspace.product.operands import Operands
+from pyscf_rsbw.qspace.product.tiling import Tiling
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.support.linalg import Array
 from pyscf_rsbw.support.memory import Scratch
+from pyscf_rsbw.support.threads import each
 from pyscf_rsbw.support.thresholds import AVERAGING
+from pyscf_rsbw.theory.space import Request, Sweep
 
-Pair = tuple[ExcitationClass, ExcitationClass]
 Amplitudes = dict[ExcitationClass, Array]
+STAGES = {CAS.label: 0, "1h": 1, "1p": 1, "2h": 2, "1h1p": 2}
+"""A sweep relaxes the state, then its orbitals, and last the other classes, which mostly follow."""
 
 
 class Hamiltonian:
-    """H less the core energy, for several states. Classes that they share are set up once.
+    """H less the core energy, for the states of several `tilings`, which share their set-up.
 
-    A `dtype` of single precision applies to the large terms within Q. The orbital energies, the
-    active Hamiltonian, the couplings to the CAS and the small classes stay double.
-    With `indices`, each state's vectors must have the symmetry of that model function, unless
-    they lie in the CAS. The links are chosen for so many `products` with each state, and without
-    `exact_fields` the mean fields are in `dtype` too.
+    A `dtype` of single precision applies to the large terms within Q. The couplings to the CAS
+    and the small classes stay double; with `exact_fields`, so do the orbital energies, the active
+    Hamiltonian and the mean fields. The links are chosen for so many `products` with each state.
     """
 
     def __init__(
         self,
         reference: Reference,
-        layouts: Sequence[Layout],
+        tilings: Sequence[Tiling],
         scratch: Scratch,
         dtype: DTypeLike = float,
         progress: Callable[[str], None] = lambda _: None,
-        indices: Sequence[int] | None = None,
         products: int = 1,
         exact_fields: bool = True,
     ) -> None:
-        self.layouts, self.dtype, self._progress = layouts, dtype, progress
-        self.stored = float if exact_fields else dtype  # enough to keep its products in
-        self.hole_energy: Array | None = None  # with this X, it is H - sum X_ij n_ij
-        operands = Operands(reference, scratch)
-        labels = self._labels = state_labels(reference, layouts, indices) if indices else None
-        self._links: dict[Pair, dict[str, list[Link]]] = {}
-        sharing = Counter(
-            (bra, ket)
-            for layout in layouts
-            for ket, bra in combinations_with_replacement(layout.classes, 2)
-        )
-        for (bra, ket), count in sharing.items():
-            applications = products * count * (1 if bra is ket else 2)
-            use = Use(self._precision(bra, ket), exact_fields, applications)
-            self._links[bra, ket] = links(bra, ket, operands, use, labels)
-            progress(f"set up H between {bra.kind.label} and {ket.kind.label}")
-        needed = any(member.kind.particles == 2 for layout in layouts for member in layout.classes)
-        virtual = labels.orbitals["v"] if labels else np.zeros(reference.orbitals.shape("v"), int)
-        self._ladder = Ladder(reference.integrals, scratch, dtype, virtual) if needed else None
-        states = self.irreps = labels.states if labels else [0] * len(layouts)
-        self._arrangements = [cache(partial(arrangement, labels=labels, state=s)) for s in states]
+        self.tilings, self.dtype, self._progress, self._scratch = tilings, dtype, progress, scratch
+        self.vector_dtype = float if exact_fields else dtype
+        self.hole_energy: Array | None = None
+        self._dyall = Dyall(tilings, reference.integrals, self.vector_dtype)
+        labels, irreps = tilings[0].labels, dict[Pair, list[int]]()
+        self._ladder = None
+        if any(member.kind.particles == 2 for tiling in tilings for member in tiling.parts):
+            self._ladder = Ladder(reference.integrals, scratch, dtype, labels.orbitals["v"])
+        for tiling in tilings:
+            for ket, bra in combinations_with_replacement(map(tiling.linked, tiling.parts), 2):
+                irreps.setdefault((bra, ket), []).append(tiling.irrep)
+        uses = {pair: Use(self._precision(*pair), exact_fields, x) for pair, x in irreps.items()}
+        self._links = chosen_links(uses, products, Operands(reference, labels, scratch), progress)
+        self._batches = cache(self._all_batches)
+
+    def lower_holes(self, x: Array) -> None:
+        """From now on it is H - sum X_ij n_ij, where n counts holes."""
+        self.hole_energy, labels = x, self.tilings[0].labels
+        for (bra, ket), links in self._links.items():
+            if bra is ket and bra.kind.holes:
+                spectators = "i" * (bra.kind.holes - 1) + "ab"[: bra.kind.particles]
+                # Packing the result shares it out between two holes.
+                matrix = (-bra.kind.holes * x).astype(self._precision(bra, bra))
+                links[spectators].members.append(_HoleLink(matrix, labels.stack(bra, "c")))
+
+    def allow_sweeps(self) -> None:
+        self._dyall.diagonalise(self.dtype)
 
     def release(self) -> None:
         """Give back the memory of its terms, after the last product."""
-        self._links, self._ladder, self._arrangements = {}, None, []
-
-    def allowed(self, k: int) -> Array | None:
-        """The positions in state k's vectors that symmetry allows, or None for all."""
-        return self._labels.allowed(k, self.layouts[k]) if self._labels else None
+        del self._links, self._ladder, self._dyall, self._batches
 
     def _precision(self, bra: ExcitationClass, ket: ExcitationClass) -> DTypeLike:
         large = max(prod(bra.shape), prod(ket.shape)) >= AVERAGING
         return self.dtype if large and ket.kind is not CAS else float
 
+    def _between(self, start: ExcitationClass, end: ExcitationClass) -> dict[str, Links]:
+        return self._links.get((end, start)) or self._links.get((start, end), {})
+
     def cost(self, k: int) -> float:
         """The multiplications in one product with state k."""
-        total, layout = 0.0, self.layouts[k]
-        for ket, bra in combinations_with_replacement(layout.classes, 2):
-            for spectators, group in self._links[bra, ket].items():
-                width = self._arrangements[k](bra, spectators).width
-                total += sum(link.cost for link in group) * width * (1 if bra is ket else 2)
-        paired = sum(member.size for member in layout.classes if member.kind.particles == 2)
+        tiling = self.tilings[k]
+        pairs = product(map(tiling.linked, tiling.parts), repeat=2)
+        total = sum(links.cost for pair in pairs for links in self._between(*pair).values())
+        paired = sum(p.stop - p.start for m, p in tiling.parts.items() if m.kind.particles == 2)
         return total + (self._ladder.cost(paired) if self._ladder else 0.0)
 
-    @property
-    def remakes_ladder(self) -> bool:
-        """If so, or if it reads that from disk, all states had better share each `multiply`."""
-        return self._ladder is not None and not self._ladder.in_memory
+    def multiply(self, requests: Mapping[int, Request]) -> dict[int, Array]:
+        """H times one vector for each of several states, in the precision of that vector."""
+        costs = {k: self.cost(k) for k in requests}
+        order = sorted(requests, key=lambda k: -costs[k])
+        # One state at a time needs least memory, and the cores then share its links.
+        work = 3 * max(self.tilings[k].size for k in order) * 2 * np.dtype(self.dtype).itemsize
+        roomy = self._scratch.available > 2 * work + 16 * 8 * self._scratch.buffer
 
-    def work(self, k: int) -> float:
-        """The bytes of a product with state k: sources, targets and their arrangements."""
-        unpacked = sum(prod(member.shape) for member in self.layouts[k].classes)
-        return 6 * unpacked * np.dtype(self.dtype).itemsize
+        def of_state(k: int) -> Array:
+            return self._product(self.tilings[k], requests[k])
 
-    def multiply(self, vectors: dict[int, Array]) -> dict[int, Array]:
-        """H times one vector for each of several states."""
-        products = {k: self._product(k, vector) for k, vector in vectors.items()}
-        blocks = [
-            (group.particles.spin, source, target)
-            for k, vector in vectors.items()
-            for member, part in zip(self.layouts[k].classes, self.layouts[k].parts, strict=True)
-            if member.kind.particles == 2 and vector[part].any()
-            for (group, source), (_, target) in zip(
-                member.views(vector[part]), member.views(products[k][part]), strict=True
+        products = dict(zip(order, each(of_state, order, sum(costs.values()) * roomy), strict=True))
+        if self._ladder is not None:
+            self._ladder.apply([x for k in order for x in self._pairs(k, requests[k], products[k])])
+        return {k: products[k] for k in requests}
+
+    def _pairs(
+        self, k: int, request: Request, total: Array
+    ) -> Iterator[tuple[int, int, Array, Array]]:
+        """What the ladder takes."""
+        tiling, vector = self.tilings[k], request.vector if isinstance(request, Sweep) else request
+        for member in (member for member in tiling.parts if member.kind.particles == 2):
+            for patch, *views in tiling.views(member, vector, total):
+                label = patch.label ^ patch.hole_label ^ tiling.irrep
+                source, target = (view.reshape(-1, view.shape[2]) for view in views)
+                yield patch.group.particles.spin, label, source, target
+
+    def _product(self, tiling: Tiling, request: Request) -> Array:
+        """Without the ladder.
+
+        In a sweep, each stage of classes first takes in what those before it have changed. So
+        every link is still applied once in each direction.
+        """
+        sweep = request if isinstance(request, Sweep) else None
+        vector = request.vector if isinstance(request, Sweep) else request
+        members, sources, total = list(tiling.parts), Amplitudes(), np.zeros_like(vector)
+        stage = {m: STAGES.get(m.kind.label, 3) if sweep else 0 for m in members}
+        in_cas = not sweep and not vector[tiling.parts[members[0]].stop :].any()
+        dtypes = {m: float if in_cas else self._precision(m, m) for m in members}
+
+        def unpack(member: ExcitationClass) -> None:
+            part = tiling.parts[member]
+            if sweep:
+                vector[part] += total[part]
+                energy = sweep.energies[members.index(member)]
+                self._dyall.solve(tiling, member, vector, energy, self.hole_energy)
+                vector[sweep.fixed] = 0.0
+            if vector[part].any():
+                sources[member] = tiling.unpack(member, vector, dtypes[member])
+                self._dyall.add(tiling, member, vector, sweep.origin if sweep else 0.0, total)
+
+        for number in sorted(set(stage.values())):
+            present = [member for member in members[::-1] if stage[member] == number]
+            self._add_links(tiling, sources, list(product(sources, present)), dtypes, total)
+            each(
+                unpack, present, 1000 * sum(member.size for member in present) / tiling.labels.order
             )
+        rest = [
+            (a, b) for a, b in product(members, repeat=2) if a in sources and stage[a] >= stage[b]
         ]
-        if blocks and self._ladder is not None:
-            self._ladder.apply(blocks)
-        return products
+        self._add_links(tiling, sources, rest, dtypes, total)
+        return total
 
-    def _product(self, k: int, vector: Array) -> Array:
-        layout = self.layouts[k]
-        parts = dict(zip(layout.classes, layout.parts, strict=True))
-        present = [member for member, part in parts.items() if vector[part].any()]
-        in_cas = all(member.kind is CAS for member in present)
-        dtypes = {member: float if in_cas else self._precision(member, member) for member in parts}
-        sources = {
-            member: member.unpack(vector[parts[member]], dtypes[member]) for member in present
-        }
-        targets = {member: np.zeros(member.shape, dtypes[member]) for member in parts}
-        pairs = [(bra, ket) for ket, bra in combinations_with_replacement(layout.classes, 2)]
-        for spectators in sorted({key for pair in pairs for key in self._links[pair]}):
-            linked = [pair for pair in pairs if spectators in self._links[pair]]
-            self._apply(k, linked, spectators, sources, targets)
-        if self.hole_energy is not None:
-            for member in (member for member in present if member.kind.holes):
-                # Packing the result shares it out between two holes.
-                matrix = (member.kind.holes * self.hole_energy).astype(dtypes[member])
-                for source, target in zip(sources[member], targets[member], strict=True):
-                    target -= (matrix @ source.reshape(len(matrix), -1)).reshape(target.shape)
-        sources.clear()
-        product = np.zeros(len(vector))
-        for member, part in parts.items():
-            if member in present:
-                _add_dyall(member, vector[part], product[part])
-            member.add_packed(targets.pop(member), product[part])
-        return product
-
-    def _apply(
-        self, k: int, pairs: list[Pair], spectators: str, sources: Amplitudes, targets: Amplitudes
+    def _add_links(
+        self,
+        tiling: Tiling,
+        sources: Amplitudes,
+        directions: list[Pair],
+        dtypes: Mapping[ExcitationClass, DTypeLike],
+        total: Array,
     ) -> None:
-        """All links with those spectators, on amplitudes that are rearranged once for them."""
-        pairs = [(bra, ket) for bra, ket in pairs if bra in sources or ket in sources]
-        forms = {m: self._arrangements[k](m, spectators) for pair in pairs for m in pair}
-        known = {m: form.gather(sources[m]) for m, form in forms.items() if m in sources}
-        reached = {end for pair in pairs for start, end in (pair, pair[::-1]) if start in sources}
-        sums = {m: form.collector(targets[m]) for m, form in forms.items() if m in reached}
-        for bra, ket in pairs:
-            group, dtype = self._links[bra, ket][spectators], self._precision(bra, ket)
-            if ket in known:
-                _add_links(group, known[ket], sums[bra], dtype, adjoint=False)
-            if bra in known and bra is not ket:
-                _add_links(group, known[bra], sums[ket], dtype, adjoint=True)
+        """The links from one class to another, for each of `directions`."""
+        routes: dict[str, dict[ExcitationClass, list[tuple[ExcitationClass, Links]]]] = {}
+        for start, end in directions:
+            for spectators, links in self._between(*map(tiling.linked, (start, end))).items():
+                routes.setdefault(spectators, {}).setdefault(end, []).append((start, links))
+        targets = {end: tiling.zeros(end, dtypes[end]) for ends in routes.values() for end in ends}
+        locks = {end: Lock() for end in targets}
+
+        def of_batch(columns: Columns) -> None:
+            ends = routes[columns.spectators]
+            starts = {start for found in ends.values() for start, _ in found}
+            known = {
+                start: columns.gather(tiling.linked(start), sources[start]) for start in starts
+            }
+
+            def of_end(end: ExcitationClass) -> None:
+                if (matrix := columns.zeros(tiling.linked(end), dtypes[end])).size:
+                    for start, links in ends[end]:
+                        pair = tiling.linked(end), tiling.linked(start)
+                        self._apply(links, pair, known[start], matrix, columns.label)
+                    with locks[end]:
+                        columns.scatter(pair[0], matrix, targets[end])
+
+            order = sorted(ends, key=lambda end: -sum(links.cost for _, links in ends[end]))
+            each(of_end, order, costs[columns])
             self._progress("H times a vector")
-        for member, collected in sums.items():
-            forms[member].scatter(collected, targets[member])
 
+        costs: dict[Columns, float] = {}
+        for spectators, ends in routes.items():
+            found = self._batches(tiling, spectators)
+            cost = sum(links.cost for to_end in ends.values() for _, links in to_end)
+            costs |= {c: cost * c.width / sum(c.width for c in found) for c in found}
+        work = sum(costs.values())
+        each(of_batch, sorted(costs, key=lambda columns: -costs[columns]), work)
+        each(lambda end: tiling.add_packed(end, targets.pop(end), total), list(targets)[::-1], work)
 
-def _add_links(
-    group: list[Link], source: Array, target: Array, dtype: DTypeLike, adjoint: bool
-) -> None:
-    """In single precision, a small class is rounded to join the large one."""
-    total = target
-    if dtype is not float:
+    def _apply(self, links: Links, pair: Pair, source: Array, target: Array, label: int) -> None:
+        """To the first class of `pair`. In single precision, a small class is rounded."""
+        if not source.size:
+            return
+        adjoint = pair not in self._links
+        dtype = self._precision(*(pair[::-1] if adjoint else pair))
         source = source.astype(dtype, copy=False)
-        total = target if target.dtype == dtype else np.zeros(target.shape, dtype)
-    for link in group:
-        link.apply(source, total, adjoint)
-    if total is not target:
-        target += total
+        total = target if target.dtype == dtype else np.zeros_like(target, dtype)
+        for link in links.members:
+            link.apply(*((total, source) if adjoint else (source, total)), label, adjoint)
+        if total is not target:
+            target += total
+
+    def _all_batches(self, tiling: Tiling, spectators: str) -> list[Columns]:
+        holes, particles = (sum(x in spectators for x in letters) for letters in ("ij", "ab"))
+        rows = [
+            max(tiling.labels.stack(tiling.linked(m), own_spaces(m, spectators)).sizes.values())
+            for m in tiling.parts
+            if m.kind.holes >= holes and m.kind.particles >= particles
+        ]
+        return list(batches(tiling, spectators, max(self._scratch.buffer / 2 / max(rows), 1)))
 
 
-def _add_dyall(member: ExcitationClass, vector: Array, product: Array) -> None:
-    """The orbital energies and the terms on active orbitals alone, on a packed vector."""
-    for (group, source), (_, target) in zip(
-        member.views(vector), member.views(product), strict=True
-    ):
-        np.multiply(source, member.orbital_energies(group), out=target)
-        for channel, rows in member.rows(group):
-            values = channel.span.hamiltonian @ source[rows].reshape(channel.span.size, -1)
-            target[rows] += values.reshape(target[rows].shape)
+@dataclass(frozen=True)
+class _HoleLink:
+    """A matrix on the first hole of a class."""
+
+    matrix: Array
+    stack: Joint
+
+    def apply(self, ket: Array, bra: Array, label: int, adjoint: bool) -> None:
+        targets = self.stack.views(bra, label)
+        for a, source in self.stack.views(ket, label).items():
+            holes = self.stack.second.positions(a ^ label)
+            targets[a] += batched(self.matrix[holes[:, None], holes], source)

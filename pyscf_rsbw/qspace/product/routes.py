@@ -20,6 +20,7 @@ from pyscf_rsbw.support.linalg import Array
 PAIR = "P"
 """The index letter of E_uv."""
 Factors = tuple[Factor, ...]
+_Weighted = tuple[Channel, Factors, list[Channel], Array]
 
 
 class String(NamedTuple):
@@ -73,38 +74,32 @@ def _spin_tensor(term: Term, start: Sector, route: Factors) -> Array:
 class Bundle(NamedTuple):
     """Routes that go on alike after the integrals, so their images can be summed before those."""
 
-    middle: Sector  # where the integrals act
     sources: dict[tuple[Channel, Factors], float]  # the ket's channel and the factors before
     tail: Factors  # those after
     ends: list[Channel]  # of the bra
     weights: Array  # by end, normalised
 
-    @property
-    def head(self) -> Factors:
-        """The factors before the integrals of one source; the others differ only in their spins."""
-        return next(iter(self.sources))[1]
+
+def bundles(term: Term, bra: ExcitationClass, ket: ExcitationClass) -> list[list[Bundle]]:
+    """By the number of factors that are applied before the integrals."""
+    weighted = list(_weighted_routes(term, bra, ket))
+    return [_bundled(weighted, split) for split in range(len(factored(term).ops) + 1)]
 
 
-def bundles(term: Term, bra: ExcitationClass, ket: ExcitationClass, split: int) -> list[Bundle]:
-    """With `split` factors applied before the integrals."""
+def _bundled(weighted: list[_Weighted], split: int) -> list[Bundle]:
     found: list[Bundle] = []
-    for channel, route, ends, weights in _weighted_routes(term, bra, ket):
+    for channel, route, ends, weights in weighted:
         head, tail = route[:split], route[split:]
         for bundle in (b for b in found if (b.ends, b.tail) == (ends, tail)):
             if abs(weights - weights @ bundle.weights * bundle.weights).max() < 1e-13:
                 break
         else:
-            middle = head[-1].end if head else channel.span.sector
-            found.append(
-                bundle := Bundle(middle, {}, tail, ends, weights / np.linalg.norm(weights))
-            )
+            found.append(bundle := Bundle({}, tail, ends, weights / np.linalg.norm(weights)))
         bundle.sources[channel, head] = float(weights @ bundle.weights)
     return found
 
 
-def _weighted_routes(
-    term: Term, bra: ExcitationClass, ket: ExcitationClass
-) -> Iterator[tuple[Channel, Factors, list[Channel], Array]]:
+def _weighted_routes(term: Term, bra: ExcitationClass, ket: ExcitationClass) -> Iterator[_Weighted]:
     """From each channel of the ket, with the bra's channels that it reaches and their weights."""
     for channel in ket.channels:
         start = channel.span.sector
