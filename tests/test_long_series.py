@@ -14,7 +14,7 @@ from pyscf_rsbw import average_spins, quasi_newton
 from pyscf_rsbw.qspace.product.hamiltonian import Hamiltonian
 from pyscf_rsbw.run import higher_orders
 from pyscf_rsbw.support import threads
-from pyscf_rsbw.theory import summed
+from pyscf_rsbw.theory import search
 from tests.systems import WATER, casci, mean_field, slow
 
 EV = 1 / 27.211386
@@ -25,7 +25,7 @@ CUT = {"order": "cepa", "cutoff": 1e-5}
 @pytest.fixture(autouse=True)
 def every_vector_is_long(monkeypatch):
     monkeypatch.setattr(higher_orders, "LONG_VECTOR", 0)
-    monkeypatch.setattr(summed, "SMALL", 0)
+    monkeypatch.setattr(search, "SMALL", 0)
 
 
 def logged(mc, **options):
@@ -46,7 +46,7 @@ def water():
 @pytest.mark.parametrize("order", ["cepa", slow("all")])
 def test_a_cutoff_stops_sooner_and_keeps_the_gap(water, order):
     (uncut, long), (cut, short) = (logged(water, order=order, cutoff=c) for c in (None, 1e-5))
-    assert "converged to 1e-05" in short and "converged to" not in long
+    assert "converged to 3e-05" in short and "converged to" not in long
     assert cut.converged and iterations(short) < iterations(long)
     assert cut.transition_energies == pytest.approx(uncut.transition_energies, abs=0.01 * EV)
     tight, log = logged(water, order=order, cutoff=1e-5, conv_tol=1e-9)
@@ -79,7 +79,7 @@ def test_a_level_stays_degenerate(qspace):
     mf = mean_field("O 0 0 0; H 0.6 0 0.8", spin=1)
     mc = quasi_newton(average_spins(mcscf.CASSCF(mf, 2, 3), (1, 1))).run()
     pt, log = logged(mc, frozen=1, qspace=qspace, **CUT)
-    assert "converged to 1e-05" in log and np.ptp(pt.e_tot) < 1e-8
+    assert "converged to 3e-05" in log and np.ptp(pt.e_tot) < 1e-8
 
 
 @pytest.mark.slow

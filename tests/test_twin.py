@@ -10,7 +10,7 @@ from pyscf_rsbw.qspace.basis import builder, cas, elements, wick
 from pyscf_rsbw.qspace.product import choice as forms
 from pyscf_rsbw.qspace.product import direct, gamma, hamiltonian, links
 from pyscf_rsbw.run import higher_orders
-from pyscf_rsbw.theory import summed
+from pyscf_rsbw.theory import search
 from tests.systems import model, random_integrals, slow
 from tests.twin import Twin
 
@@ -158,10 +158,10 @@ def test_routes_for_long_vectors(fused, monkeypatch):
     monkeypatch.setattr(higher_orders, "LONG_VECTOR", 0)
     monkeypatch.setattr(hamiltonian, "AVERAGING", 30)
     monkeypatch.setattr(elements, "LONG_PRODUCT", 0)
-    monkeypatch.setattr(summed, "SMALL", 0)
+    monkeypatch.setattr(search, "SMALL", 0)
     mc, choice, twin = prepare("singlets and triplet")
     monkeypatch.setattr(gamma, "SMALL_GAMMA", 0)
-    routes = (summed, "swept"), (elements, "_images"), (links, "MatrixLink"), (links, "BlockLink")
+    routes = (search, "swept"), (elements, "_images"), (links, "MatrixLink"), (links, "BlockLink")
     taken, precisions, use = watch(monkeypatch, *routes), set(), hamiltonian.Use
     monkeypatch.setattr(hamiltonian, "Use", lambda *a: precisions.add(a[0]) or use(*a))
     if not fused:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,28 +15,29 @@ from pyscf_rsbw.run.job import Job, Target
 from pyscf_rsbw.run.resume import Iterations
 from pyscf_rsbw.run.spaces import layouts_of, own_functions, partners, space_of, tilings_of
 from pyscf_rsbw.run.states import States, summed_states
-from pyscf_rsbw.run.tolerance import degenerate_levels, long_tolerances
+from pyscf_rsbw.run.tolerance import Tolerances, degenerate_levels, long_tolerances
 from pyscf_rsbw.support.linalg import Array
 from pyscf_rsbw.support.memory import MB, Stored
 from pyscf_rsbw.support.thresholds import (
     LARGEST_SPLIT,
+    PART_OF_GAP,
+    SINGLE_FIELDS,
     SINGLE_RESIDUAL,
     WORST_CASE,
 )
 from pyscf_rsbw.theory.partition import DOUBLES, Solution
+from pyscf_rsbw.theory.search import residual_target
 from pyscf_rsbw.theory.series import series
 from pyscf_rsbw.theory.space import coupling, run_together
-from pyscf_rsbw.theory.summed import residual_target, summed
+from pyscf_rsbw.theory.summed import summed
 from pyscf_rsbw.theory.track import Track
 
-SINGLE_FIELDS = 1e-7
-"""From this tolerance on, the mean fields may be in single precision too."""
 LONG_VECTOR = 50_000
 """From this length on, arithmetic outweighs overhead: single precision and other shortcuts pay."""
 
 
 def to_third_order(job: Job, reference: Reference, targets: list[Target]) -> list[Target]:
-    hamiltonian, tracks = _start(job, reference, targets)
+    hamiltonian, tracks, _ = _start(job, reference, targets)
     solvers = {
         k: series(
             track.space,
@@ -55,7 +57,7 @@ def to_all_orders(
     job: Job, reference: Reference, targets: list[Target]
 ) -> tuple[list[Target], States | None]:
     """Sum the series, going on from saved iterations if they belong to this job."""
-    hamiltonian, tracks = _start(job, reference, targets)
+    hamiltonian, tracks, tolerances = _start(job, reference, targets)
     tilings = hamiltonian.tilings[: len(tracks)]
     layouts = [tiling.layout for tiling in tilings]
     if job.options.order == "cepa":
@@ -86,7 +88,7 @@ def to_all_orders(
 
     try:
         solutions, displaced = summed(
-            tracks, hamiltonian.multiply, job.iteration, store, after_round
+            tracks, hamiltonian.multiply, job.iteration, store, after_round, tolerances.gaps
         )
     except (KeyboardInterrupt, SystemExit):
         iterations.save()
@@ -109,8 +111,7 @@ def to_all_orders(
         )
         for k, target in enumerate(_with(targets, job.options.order, solutions))
     ]
-    loosest = max(track.tolerance or 0.0 for track in tracks)
-    unconverged = WORST_CASE * (loosest - job.options.conv_tol)
+    unconverged = WORST_CASE * (tolerances.energies - job.options.conv_tol)
     if job.options.qspace == "full" or unconverged:
         means = dict(_level_means(targets, job.options.order, unconverged))
         targets = [means.get(k, target) for k, target in enumerate(targets)]
@@ -119,23 +120,27 @@ def to_all_orders(
 
 def _start(
     job: Job, reference: Reference, targets: list[Target]
-) -> tuple[Hamiltonian, list[Track]]:
+) -> tuple[Hamiltonian, list[Track], Tolerances]:
     summing = job.options.summed
     layouts, cepa = layouts_of(targets, summing), job.options.order == "cepa"
     spacings = [target.block.roots.spacing for target in targets]
     long = max(layout.parts[-1].stop for layout in layouts) > LONG_VECTOR
-    tolerances = [job.options.conv_tol] * len(targets)
-    if long and summing and (loose := long_tolerances(job.options, targets)) != tolerances:
-        tolerances = loose
-        job.log.note(f"with this cutoff, the series is converged to {max(loose):.0e} Eh or better")
+    tolerances = Tolerances(job.options.conv_tol, job.options.conv_tol)
+    if long and summing and (tolerances := long_tolerances(job.options, targets)).gaps is not None:
+        job.log.note(
+            f"with this cutoff, the series is converged to {tolerances.energies:.0e} Eh, "
+            f"and a small gap to {PART_OF_GAP:.0%}"
+        )
     functions = own_functions(targets) + (partners(targets) if cepa else [])
     tilings = tilings_of(reference, layouts, functions, symmetric=long)
-    exact = not (long and summing and job.options.allows_single) or min(tolerances) < SINGLE_FIELDS
+    exact = (
+        not (long and summing and job.options.allows_single) or tolerances.finest < SINGLE_FIELDS
+    )
     spaces = [
         space_of(target, tiling, float if exact else np.float32, h0=not cepa)
         for target, tiling in zip(targets, tilings, strict=False)
     ]
-    residual = min(map(residual_target, spaces, spacings, tolerances))
+    residual = min(map(partial(residual_target, conv_tol=tolerances.finest), spaces, spacings))
     single = summing and job.options.allows_single and long and residual > SINGLE_RESIDUAL
     dtype: type = np.float32 if single else float
     products = ITERATIONS if summing else THIRD_ORDER_PRODUCTS
@@ -157,11 +162,11 @@ def _start(
             spacings[k],
             target.solutions[2].energy,
             sweeps=long,
-            tolerance=tolerances[k],
+            tolerance=tolerances.energies,
         )
         for k, target in enumerate(targets)
     ]
-    return hamiltonian, tracks
+    return hamiltonian, tracks, tolerances
 
 
 def _cas_part(layout: Layout, vector: Array) -> Array:

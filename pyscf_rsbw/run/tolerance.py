@@ -1,6 +1,7 @@
 """How far a summed series is converged."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from pyscf_rsbw.support.thresholds import (
     PART_OF_GAP,
     SAME_CAS_LEVEL,
     SAME_RS_LEVEL,
+    SINGLE_FIELDS,
+    TAIL,
 )
 
 
@@ -27,13 +30,26 @@ def degenerate_levels(targets: list[Target]) -> Iterator[Array]:
                 yield from level[:, None]
 
 
-def long_tolerances(options: Options, targets: list[Target]) -> list[float]:
-    """Each target's `conv_tol`. With a cutoff, the default gives way to a looser one."""
+class Tolerances(NamedTuple):
+    """In Eh. The gaps matter only where they are small, and so the energies can be loose."""
+
+    energies: float
+    finest: float  # about the least that any gap will need
+    gaps: Array | None = None  # [target, target]: the error that a gap may have however small it is
+
+
+def long_tolerances(options: Options, targets: list[Target]) -> Tolerances:
+    """With a cutoff, the default `conv_tol` gives way to a looser one."""
     if options.cutoff is None or options.conv_tol != Options.conv_tol:
-        return [options.conv_tol] * len(targets)
+        return Tolerances(options.conv_tol, options.conv_tol)
     energies = np.array([target.solutions[2].energy for target in targets])
-    gaps = abs(energies[:, None] - energies)
+    errors = PART_OF_GAP * abs(energies[:, None] - energies)
     for level in degenerate_levels(targets):
-        gaps[np.ix_(level, level)] = np.inf
-    enough = np.minimum(options.cutoff, PART_OF_GAP * gaps.min(axis=1))
-    return np.clip(enough, options.conv_tol, LOOSEST_SUM).tolist()
+        errors[np.ix_(level, level)] = np.inf
+    loosest = max(min(TAIL * options.cutoff, LOOSEST_SUM), options.conv_tol)
+    finest = float(np.clip(errors.min(), options.conv_tol, loosest))
+    # States of one spin may meet by chance. Between spins, a gap is a J, and keeps its digits.
+    spins = np.array([target.spin for target in targets])
+    errors[spins[:, None] != spins] = 0.0
+    floor = options.conv_tol if finest < SINGLE_FIELDS else SINGLE_FIELDS
+    return Tolerances(loosest, finest, np.maximum(errors, floor))

@@ -120,10 +120,10 @@ SPANNED = 1e-5
 """A vector with less norm outside the subspace takes its product with H from the subspace."""
 TAIL = 3.0
 """All further changes of a summed energy over the forecast of the next one, on the safe side."""
-LOOSEST_SUM = 1e-5
-"""With a `cutoff`, a long series is converged to that many Eh, and at least to this."""
-PART_OF_GAP = 0.005
-"""The most that this may be of the gap to another state, so that a small J keeps its digits."""
+LOOSEST_SUM = 3e-5
+"""With a `cutoff`, the tolerance of a long series. Its `WORST_CASE` is under 0.01 eV."""
+PART_OF_GAP = 0.01
+"""Each gap is then converged to this part of itself too, so that a small J keeps its digits."""
 WORST_CASE = 10.0
 """So many times that would the error be, if the whole residual belonged to the nearest state."""
 POLISHED_RESIDUAL = 2e-7
@@ -131,6 +131,8 @@ POLISHED_RESIDUAL = 2e-7
 
 # run/: the stages of a calculation
 
+SINGLE_FIELDS = 1e-7
+"""From this tolerance on, the mean fields and the vectors may be in single precision too."""
 SINGLE_RESIDUAL = 1e-7
 """The finest residual that single precision is trusted with."""
 SAME_RS_LEVEL = 2e-8

@@ -16,7 +16,7 @@ from pyscf_rsbw.qspace.product.hamiltonian import Hamiltonian
 from pyscf_rsbw.run import prepare
 from pyscf_rsbw.support import memory
 from pyscf_rsbw.support.memory import Scratch
-from pyscf_rsbw.theory import self_energy, summed
+from pyscf_rsbw.theory import search, self_energy
 from tests.systems import WATER, casci, dimer, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyscf_rsbw.IntruderWarning")
@@ -42,7 +42,7 @@ def test_no_memory_and_tiny_blocks(source, options, monkeypatch):
     monkeypatch.setattr(Scratch, "buffer", 1000)
     monkeypatch.setattr(couplings, "BATCH", 1)
     monkeypatch.setattr(self_energy, "LONG_BATCH", 0)
-    monkeypatch.setattr(summed, "MAX_VECTORS", 12)
+    monkeypatch.setattr(search, "MAX_VECTORS", 12)
     pt = mc.rsbw(**options, max_memory=1)
     assert pt.e_tot == pytest.approx(expected.e_tot, abs=1e-8)
     assert pt.reference_weights == pytest.approx(expected.reference_weights, abs=1e-5)

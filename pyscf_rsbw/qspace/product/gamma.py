@@ -129,7 +129,7 @@ def low_rank_factors(gamma: Array) -> tuple[Array, Array] | None:
     A Gamma of spin factors alone often has a low rank: (ia| meets singlet pairs only.
     """
     left, values, right = np.linalg.svd(gamma, full_matrices=False)
-    rank = int((values > 100 * np.finfo(gamma.dtype).eps * values[0]).sum())
+    rank = int((values > max(10 * np.finfo(gamma.dtype).eps, 1e-13) * values[0]).sum())
     if not 0 < rank < 0.7 * min(gamma.shape):
         return None
     return left[:, :rank] * values[:rank], right[:rank]

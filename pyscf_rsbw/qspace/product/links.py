@@ -136,7 +136,11 @@ class Forms:
             }
             by_span = {span: whole._replace(m=m, n=m, t=t) for span, m in rows.items()}
             extents, stored = [by_span[c.span] for c in self.bra.channels], list(by_span.values())
-        costs = {order: sum(extent.cost(order) for extent in extents) for order in ORDERS}
+        orders = ORDERS
+        if self._worth_a_rank(term) and (low := low_rank_factors(self.gammas.dense(term))):
+            extents = [whole._replace(n=whole.n * len(low[1]) / whole.n.sum())]
+            orders = [order._replace(integrals_first=True) for order in ORDERS]
+        costs = {order: sum(extent.cost(order) for extent in extents) for order in orders}
         order = min(costs, key=costs.__getitem__)
         name = self._integrals(term, active, order.layout(of_integrals=True))
         make = partial(self._block_link, term, order, name)
@@ -149,13 +153,12 @@ class Forms:
 
     def _block_link(self, term: Term, order: Order, name: Assembled) -> Link:
         couplings = self.gammas.couplings(term, self._of_gamma(term), order.layout(False))
-        if self._worth_a_rank(term):
+        if self._worth_a_rank(term) and order.integrals_first:
             for k, coupling in enumerate(couplings):
                 if factors := low_rank_factors(coupling.gamma[:, 0]):
                     couplings[k] = coupling._replace(
                         gamma=factors[0][:, None], reduction=factors[1]
                     )
-                    order = order._replace(integrals_first=True)
         return BlockLink(couplings, self.operands.blocks(name), order, self._stacks(term))
 
     def _factorised(self, term: Term) -> Form:
