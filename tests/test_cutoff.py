@@ -8,7 +8,10 @@ import pytest
 from pyscf import gto, mcscf
 
 from pyscf_rsbw import ConvergenceWarning, average_spins
+from pyscf_rsbw.qspace.correlated.density import density
+from pyscf_rsbw.qspace.correlated.first_order import first_order
 from pyscf_rsbw.qspace.product import ladder
+from pyscf_rsbw.run import truncation
 from tests.systems import WATER, casci, dimer, slow
 
 
@@ -75,3 +78,23 @@ def test_the_ladder_finds_its_blocks(water, monkeypatch):
 def test_bad_cutoffs(options):
     with pytest.raises(ValueError, match="cutoff"):
         dimer().rsbw(**options)
+
+
+@pytest.mark.parametrize("options", [{}, slow({"size_intensive": False}), slow({"qspace": "ddci"})])
+def test_the_occupations_are_those_of_the_whole_density(options, monkeypatch):
+    calls, outer = [], truncation.outer_densities
+
+    def checked(reference, blocks, states, scratch):
+        found = outer(reference, blocks, states, scratch)
+        for function, of_state in zip(
+            first_order(reference, blocks, states, scratch), found, strict=True
+        ):
+            parts = density(function, function, reference.orbitals, scratch.buffer).parts
+            assert of_state["c"] == pytest.approx(-parts["cc"][0], abs=1e-13)
+            assert of_state["v"] == pytest.approx(parts["vv"][0], abs=1e-13)
+            calls.append(of_state["v"].trace())
+        return found
+
+    monkeypatch.setattr(truncation, "outer_densities", checked)
+    casci(WATER, "6-31g", cas=(3, 4)).rsbw(nstates=3, order=3, cutoff=1e-3, **options)
+    assert len(calls) == 3 and min(calls) > 0.005

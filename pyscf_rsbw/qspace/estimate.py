@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,18 @@ from pyscf_rsbw.qspace.coupling.couplings import BATCH
 from pyscf_rsbw.qspace.product.choice import GAMMA_LIMIT
 from pyscf_rsbw.qspace.terms import terms
 from pyscf_rsbw.support.linalg import Array
+from pyscf_rsbw.support.thresholds import SINGLE_FIELDS
 from pyscf_rsbw.theory.distant import MOST_NODES
 
 NEAR_DETERMINANTS = 100
 """With no contraction, about this many of a spin lie too near P to be summed as distant."""
+
+
+class KnownVectors(NamedTuple):
+    """What is found out about the vectors above second order, once the spans stand."""
+
+    share: float  # of the amplitudes that symmetry allows
+    single: bool  # whether they are in single precision
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,7 @@ class BlockSize:
     others: Mapping[Sector, int]  # the further states that generate its spans
     labels: Array | None = None  # of the active orbitals; with none, no symmetry is counted on
     densities: bool = False  # whether the wave functions are wanted, and not only the energies
+    known: KnownVectors | None = None
 
     @cached_property
     def shares(self) -> Array:
@@ -163,22 +173,39 @@ class BlockSize:
         kept += sum((s.size + n) * n for k in self.kinds[1:] for s, n in self.spans(k).items())
         return kept + self.solver() + sum(size for size in self._gammas() if size <= GAMMA_LIMIT)
 
+    @property
+    def allowed(self) -> float:
+        """The part of a vector that a state's irrep has."""
+        return self.known.share if self.known else float(self.shares.max())
+
+    @property
+    def precision(self) -> float:
+        """1 for vectors in double precision, and a half for single."""
+        options = self.options
+        loose = options.cutoff is not None or options.conv_tol >= SINGLE_FIELDS
+        single = (
+            self.known.single if self.known else loose and options.summed and options.allows_single
+        )
+        return 0.5 if single else 1.0
+
     def solver(self) -> float:
-        """Three whole vectors start a series. It goes on with ten that have the state's irrep."""
-        share = self.shares.max() if self.options.summed else 1.0
-        return self.nstates * max(3 + share, 10 * share) * self.vector
+        """The vectors that each state keeps in memory; third order takes seven more."""
+        count = max(5 * self.precision, 2 + self.precision) + 7 * (self.options.order != "cepa")
+        return self.nstates * count * self.allowed * self.vector
 
     def product(self) -> float:
-        """The peak during H times a vector."""
+        """The peak during H times a vector, or while one state's vector is whole."""
         if self.options.order == 2:
             return 0.0
-        sizes = [self.unpacked(kind) for kind in self.kinds]
+        unpacked = self.allowed * sum(self.unpacked(kind) for kind in self.kinds)
         widest = max(sector.multiplets for kind in self.kinds for sector in self.spans(kind))
         # E_tu between the CSFs of a few sectors, and the images of one vector under it.
         direct = widest * self.sector.norb**2 * (40 + max(self.ncore, self.nvir) / self.sector.norb)
-        # Sources and targets, each in two arrangements, and two temporaries.
         single = self.options.summed and self.options.allows_single
-        return (4 * sum(sizes) + 2 * max(sizes)) / (2 if single else 1) + direct
+        # Sources and targets, and the steps of packing one row.
+        row = max(self.ncore**kind.holes * self.nvir**kind.particles for kind in self.kinds)
+        peak = 2 * (unpacked + self.allowed**2 * row) / (2 if single else 1)
+        return max(peak, (1 + 3 * self.allowed) * self.vector) + direct
 
     def _gammas(self) -> list[int]:
         """The size of each term's Gamma."""

@@ -7,11 +7,13 @@ from functools import partial
 import numpy as np
 
 from pyscf_rsbw.qspace.basis.layout import Layout
+from pyscf_rsbw.qspace.estimate import KnownVectors
 from pyscf_rsbw.qspace.forecast import ITERATIONS, THIRD_ORDER_PRODUCTS, seconds_each
 from pyscf_rsbw.qspace.product.hamiltonian import Hamiltonian
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.run.cepa import near_pole, with_shifts
 from pyscf_rsbw.run.job import Job, Target
+from pyscf_rsbw.run.prepare import reserve_for_series
 from pyscf_rsbw.run.resume import Iterations
 from pyscf_rsbw.run.spaces import layouts_of, own_functions, partners, space_of, tilings_of
 from pyscf_rsbw.run.states import States, summed_states
@@ -136,6 +138,8 @@ def _start(
     exact = (
         not (long and summing and job.options.allows_single) or tolerances.finest < SINGLE_FIELDS
     )
+    share = max(tiling.size / tiling.layout.parts[-1].stop for tiling in tilings)
+    reserve_for_series(job, reference, KnownVectors(share, not exact))
     spaces = [
         space_of(target, tiling, float if exact else np.float32, h0=not cepa)
         for target, tiling in zip(targets, tilings, strict=False)

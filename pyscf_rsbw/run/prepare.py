@@ -7,7 +7,13 @@ from functools import partial
 import numpy as np
 
 from pyscf_rsbw.active.determinants import Sector
-from pyscf_rsbw.qspace.estimate import BlockSize, series_memory, ways_to_shrink, working_memory
+from pyscf_rsbw.qspace.estimate import (
+    BlockSize,
+    KnownVectors,
+    series_memory,
+    ways_to_shrink,
+    working_memory,
+)
 from pyscf_rsbw.qspace.forecast import multiplications, seconds_each
 from pyscf_rsbw.reference.build import Reference, Shape, build_reference
 from pyscf_rsbw.reference.frozen import correlated_counts
@@ -87,10 +93,11 @@ def reserve(
         job.log.forecast(SLOWER * work * seconds_each())
 
 
-def reserve_for_series(job: Job, reference: Reference) -> None:
+def reserve_for_series(job: Job, reference: Reference, known: KnownVectors) -> None:
     """The spans are in memory by now, and what it took to build them is free for H's terms."""
     shapes, counts = [roots.shape for roots in reference.roots], reference.orbitals.shape("cv")
     sizes = _sizes(job, counts, shapes, reference.hamiltonian.labels, reference.generators)
+    sizes = [replace(size, known=known) for size in sizes]
     job.scratch.reserve(series_memory(sizes), "This calculation", ways_to_shrink(job.options))
 
 

@@ -55,16 +55,21 @@ class Iterations:
             if progress.interrupted:
                 raise
         else:
-            for k, track in enumerate(self.tracks):
-                whole = restore(self.tilings[k].layout, progress.vectors[k], overlaps)
-                track.vector = self.tilings[k].short(whole)
-                track.cycle = int(progress.cycles[k])
+            each = zip(self.tracks, self.tilings, progress.vectors, progress.cycles, strict=True)
+            for track, tiling, saved, cycle in each:
+                track.vector = tiling.short(restore(tiling.layout, saved, overlaps))
+                track.cycle = int(cycle)
             job.log.note(f"resuming after iteration {progress.cycles.max()}")
-        progress.vectors.clear()
+        for saved in progress.vectors:
+            saved.clear()
 
     def solutions(self) -> Iterator[Array]:
         """Each track's latest vector, in the order of its layout."""
         return map(Tiling.whole, self.tilings, (track.solution for track in self.tracks))
+
+    def __iter__(self) -> Iterator[dict[str, Array]]:
+        """The snapshots, which are made one at a time to spare memory."""
+        return map(snapshot, (tiling.layout for tiling in self.tilings), self.solutions())
 
     def save_if_due(self) -> None:
         if self._spent <= SAVING_SHARE * self.job.log.elapsed:
@@ -75,8 +80,7 @@ class Iterations:
         if checkpoint is None or any(track.vector is None for track in self.tracks):
             return
         cycles = np.array([track.cycle for track in self.tracks])
-        saved = list(map(snapshot, (tiling.layout for tiling in self.tilings), self.solutions()))
         checkpoint.save_progress(
-            Progress(self.job.options, self.orbitals, self.e_rs, cycles, [*saved], interrupted)
+            Progress(self.job.options, self.orbitals, self.e_rs, cycles, self, interrupted)
         )
         self._spent += perf_counter() - start

@@ -8,7 +8,7 @@ from pyscf_rsbw.reference.spin_states import others_for
 from pyscf_rsbw.run.higher_orders import to_all_orders, to_third_order
 from pyscf_rsbw.run.job import Job, Target, blocks_of
 from pyscf_rsbw.run.outcome import Outcome, collect
-from pyscf_rsbw.run.prepare import prepare, reserve, reserve_for_series
+from pyscf_rsbw.run.prepare import prepare, reserve
 from pyscf_rsbw.run.states import States, second_order_states
 from pyscf_rsbw.run.truncation import truncate, with_remainder
 from pyscf_rsbw.run.two_steps import solve_blocks, to_second_order
@@ -42,7 +42,6 @@ def _stages(job: Job) -> Outcome:
         targets = solve_blocks(job, reference, blocks_of(targets))
     if reference.generators:
         targets = _with_blocks(targets, lambda block: _invariant(job, block))
-    reserve_for_series(job, reference)
     states: States | None = None
     if options.order == 3:
         targets = to_third_order(job, reference, targets)

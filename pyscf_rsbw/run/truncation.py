@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyscf_rsbw.qspace.correlated.density import density
-from pyscf_rsbw.qspace.correlated.first_order import first_order
+from pyscf_rsbw.qspace.correlated.occupations import outer_densities
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.run.close_perturbers import close_density
 from pyscf_rsbw.run.job import Job, Target, blocks_of
@@ -21,8 +20,8 @@ def truncate(job: Job, reference: Reference, targets: list[Target], cutoff: floa
     """
     orbitals, mean = reference.orbitals, _mean_density(job, reference, targets)
     close, rotations = close_density(reference, targets, job.scratch), {}
-    for space, sign in (("c", -1), ("v", 1)):
-        occupations = sign * mean[2 * space] + close[2 * space] * (job.options.order == "cepa")
+    for space in "cv":
+        occupations = mean[space] + close[2 * space] * (job.options.order == "cepa")
         rotations[space] = kept = _leading(occupations, orbitals.energies[space], cutoff)
         lost = close[2 * space].trace() - np.vdot(kept, close[2 * space] @ kept)
         if job.options.order != "cepa" and lost > LOST_WEIGHT:
@@ -49,15 +48,9 @@ def _mean_density(job: Job, reference: Reference, targets: list[Target]) -> dict
             psi = target.block.rotation @ target.functions[:, index]
             states[target.spin, index] = replace(state, psi=psi, model=psi, driver=psi)
             weights[target.spin, index] = target.solutions[2].weight
-    functions = first_order(reference, blocks_of(targets), list(states.values()), job.scratch)
-    mean = {spaces: np.zeros(reference.orbitals.shape(spaces)) for spaces in ("cc", "vv")}
-    for function, weight in zip(functions, weights.values(), strict=True):
-        of_state = density(
-            function, function, reference.orbitals, job.scratch.buffer, list(mean), spin=False
-        )
-        for spaces, total in mean.items():
-            total += weight / len(states) * of_state.parts[spaces][0]
-    return mean
+    found = outer_densities(reference, blocks_of(targets), list(states.values()), job.scratch)
+    pairs = list(zip(weights.values(), found, strict=True))
+    return {space: np.mean([w * of[space] for w, of in pairs], axis=0) for space in "cv"}
 
 
 def _leading(matrix: Array, energies: Array, cutoff: float) -> Array:

@@ -2,8 +2,9 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
+from itertools import chain
 from math import prod
 from pathlib import Path
 
@@ -28,7 +29,7 @@ class Progress:
     orbitals: Mapping[str, Array]  # canonical, by space
     e_rs: Array
     cycles: Array
-    vectors: list[Mapping[str, Array]]
+    vectors: Iterable[dict[str, Array]]  # by state; it may make them anew for each pass
     interrupted: bool = True  # False once the run has ended without converging
 
     def check_options(self, options: Options) -> None:
@@ -62,13 +63,16 @@ class Progress:
 
 def save(path: Path, progress: Progress) -> None:
     """Write a draft and rename it. A killed run's draft is written over by the next."""
-    groups = [progress.orbitals, *progress.vectors]
+
+    def groups() -> Iterator[Mapping[str, Array]]:
+        return chain([progress.orbitals], progress.vectors)
+
     header = {
         "options": asdict(progress.options),
         "e_rs": progress.e_rs.tolist(),
         "cycles": progress.cycles.tolist(),
         "interrupted": progress.interrupted,
-        "shapes": [{name: array.shape for name, array in group.items()} for group in groups],
+        "shapes": [{name: array.shape for name, array in group.items()} for group in groups()],
     }
     with open(_draft(path), "ab") as file:
         if lock(file) is False:
@@ -76,7 +80,7 @@ def save(path: Path, progress: Progress) -> None:
         try:
             file.truncate(0)
             file.write(MAGIC + json.dumps(header).encode() + b"\n")
-            for array in (array for group in groups for array in group.values() if array.size):
+            for array in (array for group in groups() for array in group.values() if array.size):
                 file.write(np.ascontiguousarray(array, "<f8").data)
             file.flush()
             os.fsync(file.fileno())

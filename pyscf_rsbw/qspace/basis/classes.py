@@ -63,7 +63,7 @@ class Channel:
     rows: slice
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Group:
     """Rows with one spin of the holes and one of the particles: [row, holes, particles]."""
 

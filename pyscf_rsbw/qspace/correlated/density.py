@@ -4,7 +4,7 @@ A term of H gives sigma[m, ..] += f[p,q] Gamma[m, t.., n] c[n, ..]. Closing it w
 amplitudes and leaving p and q open gives its share of <bra|p+ q|ket>.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -49,20 +49,19 @@ def density(
     ket: Wavefunction,
     orbitals: Orbitals,
     limit: int,
-    wanted: Sequence[str] = SPACES,
     spin: bool = True,
 ) -> Density:
-    """The `wanted` parts for two states of one spin, with no work array over `limit` elements.
+    """For two states of one spin, with no work array over `limit` elements.
 
-    The overlap comes with the part "aa". Without `spin`, alpha - beta is left at zero.
+    Without `spin`, alpha - beta is left at zero.
     """
-    parts = {spaces: np.zeros((2, *orbitals.shape(spaces))) for spaces in wanted}
+    parts = {spaces: np.zeros((2, *orbitals.shape(spaces))) for spaces in SPACES}
     overlap, routes = 0.0, cache(paths)
     for left, right in product(bra, ket):
         for term in all_terms(left.kind, right.kind):
             space = dict(zip(term.integral, term.spaces, strict=True))
             spaces = space["p"] + space["q"]
-            if len(space) > 2 or spaces not in wanted or (bra is ket and spaces[0] > spaces[1]):
+            if len(space) > 2 or (bra is ket and spaces[0] > spaces[1]):
                 continue
             if spaces == "aa":
                 overlap += _add_active(term, left, right, parts[spaces], routes, limit, spin)

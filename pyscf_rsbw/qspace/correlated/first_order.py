@@ -1,6 +1,6 @@
 """The wave function of a second-order energy: Psi_i + c, with c = w / gap."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,9 +43,8 @@ def first_order(
     for kind in blocks[0].classes:
         batches = perturbers(reference, [(b.classes[kind], b.model) for b in blocks], scratch)
         for k, state, function in zip(numbers, states, functions, strict=True):
-            to_alpha, member = blocks[k].rotation.T, blocks[k].classes[kind]
-            resolvent = replace(state.resolvent, functions=to_alpha @ state.resolvent.functions)
-            function += _contracted(member, batches[k], to_alpha @ state.driver, resolvent, scratch)
+            found = batch_amplitudes(blocks[k], state, batches[k])
+            function += _contracted(blocks[k].classes[kind], found, scratch)
     known: dict[float, tuple[list[Stored], dict[object, Array]]] = {}
     for k, state, function in zip(numbers, states, functions, strict=True):
         member = blocks[k].alone(SPIN_FREE_DOUBLES, blocks[k].model.spans[0])
@@ -68,20 +67,26 @@ def _inner(block: SpinBlock, vector: Array) -> Piece:
     return Piece(CAS, channel.tensor, roots.sector, roots.canonical @ vector[:, None], np.ones(1))
 
 
+def batch_amplitudes(
+    block: SpinBlock, state: FirstOrder, batches: Sequence[Batch]
+) -> Iterator[tuple[Batch, Array]]:
+    """Each batch with its packed c[row, holes, particles]."""
+    to_alpha = block.rotation.T
+    resolvent = replace(state.resolvent, functions=to_alpha @ state.resolvent.functions)
+    for batch in batches:
+        values = resolvent.amplitudes(batch, (to_alpha @ state.driver)[None])
+        holes = range(batch.group.holes.size)[batch.cuts[0]]
+        yield batch, values.reshape(len(batch.rows), len(holes), -1)
+
+
 def _contracted(
-    member: ExcitationClass,
-    batches: Sequence[Batch],
-    driver: Array,
-    resolvent: Resolvent,
-    scratch: Scratch,
+    member: ExcitationClass, found: Iterator[tuple[Batch, Array]], scratch: Scratch
 ) -> Wavefunction:
     kind, amplitudes = member.kind, {}
-    for batch in batches:
+    for batch, values in found:
         group, (holes, particles) = batch.group, batch.cuts
-        shape = len(range(group.holes.size)[holes]), len(range(group.particles.size)[particles])
-        c = np.zeros((group.shape[0], *shape))
-        values = resolvent.amplitudes(batch, driver[None])
-        c[batch.rows - group.rows.start] = values.reshape(-1, *shape)
+        c = np.zeros((group.shape[0], *values.shape[1:]))
+        c[batch.rows - group.rows.start] = values
         place = (ALL, *[holes] * kind.holes, *[particles] * kind.particles)
         cut = [len(range(n)[part]) for n, part in zip(member.shape[1:], place[1:], strict=True)]
         for channel, rows in member.rows(group):

@@ -20,7 +20,7 @@ from pyscf_rsbw.support.threads import each
 Pair = tuple[ExcitationClass, ExcitationClass]
 GAMMA_LIMIT = 2_000_000
 """Forms that hold fewer elements count among the working memory."""
-LEAST_PRICE, READING = 50.0, 40.0
+LEAST_PRICE, READING = 150.0, 40.0
 """Of a byte: what it costs to get from the system, and to read from disk."""
 LINK_SHARE = 0.7
 """Of the budget. The rest is for the solver's vectors, which can go to disk."""

@@ -92,7 +92,8 @@ def _repeating(r: Any, k: Any, x: Any) -> Any:
 
 
 def product_cost(rows: Any, inner: Any, columns: Any) -> Any:
-    return rows * inner * columns + PACKING * (rows * inner + (rows + inner) * columns)
+    """The first factor comes from memory, and the others from the cache."""
+    return rows * inner * (columns + 2.5 * PACKING) + PACKING * (rows + inner) * columns
 
 
 def batched_cost(r: Any, k: Any, p: Any, x: Any) -> Any:
