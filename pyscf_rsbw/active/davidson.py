@@ -1,13 +1,17 @@
 """The lowest eigenvectors of a large symmetric matrix, also where they lie in clusters."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 
 from pyscf_rsbw.support.linalg import Array
+from pyscf_rsbw.support.threads import each, sharing
 
 SPARE = 12
 """Ritz vectors above the wanted ones that outlive a restart. They hold the rest of a cluster."""
+VECTOR_COST = 3000
+"""In multiplications, about what one iteration costs for each element of a vector."""
 
 
 def subspace_size(count: int) -> int:
@@ -21,6 +25,7 @@ class DavidsonSpace:
         self, multiply: Callable[[Array], Array], diagonal: Array, guesses: Array, count: int
     ) -> None:
         self._multiply, self._diagonal, self._new = multiply, diagonal, guesses
+        self.length = len(diagonal)
         capacity = max(subspace_size(count), len(guesses) + count + 1)
         self._basis, self._images = np.empty((2, capacity, len(diagonal)))
         self._projected, self._ritz = np.zeros((capacity, capacity)), np.zeros((0, 0))
@@ -66,21 +71,28 @@ def lowest_of_all(
     tolerance would do: a lower root may show only once the residual is as small as its share.
     """
     known: dict[int, tuple[int, bool]] = {}
-    for _ in range(max_cycle):
-        grown = {k for k, space in spaces.items() if space.extend()}
-        ranked = sorted(
-            (value, k, root)
-            for k, space in spaces.items()
-            for root, value in enumerate(space.values[:count])
-        )[:count]
-        for k, space in spaces.items():
-            wanted = sum(block == k for _, block, _ in ranked)
-            wanted += int((space.values[wanted : wanted + 1] < ranked[-1][0] + reach).sum())
-            if k in grown or known.get(k) != (wanted, True):
-                known[k] = wanted, space.settled(wanted, tolerance)
-        converged = all(settled for _, settled in known.values())
-        if converged or not grown:
-            break
+    work = VECTOR_COST * sum(space.length for space in spaces.values())
+
+    def settle(ranked: list[tuple[float, int, int]], grown: set[int], k: int) -> None:
+        wanted = sum(block == k for _, block, _ in ranked)
+        wanted += int((spaces[k].values[wanted : wanted + 1] < ranked[-1][0] + reach).sum())
+        if k in grown or known.get(k) != (wanted, True):
+            known[k] = wanted, spaces[k].settled(wanted, tolerance)
+
+    with sharing(work):
+        for _ in range(max_cycle):
+            extended = each(DavidsonSpace.extend, spaces.values(), work)
+            grown = {k for k, new in zip(spaces, extended, strict=True) if new}
+            ranked = sorted(
+                (value, k, root)
+                for k, space in spaces.items()
+                for root, value in enumerate(space.values[:count])
+            )[:count]
+
+            each(partial(settle, ranked, grown), spaces, work)
+            converged = all(settled for _, settled in known.values())
+            if converged or not grown:
+                break
     return [(k, root) for _, k, root in ranked], converged
 
 

@@ -1,8 +1,9 @@
 """Determinant spaces, in PySCF's order, and operators between them as sparse matrices."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
-from math import comb, sqrt
+from math import comb, prod, sqrt
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,11 @@ from pyscf.fci import cistring
 from scipy import sparse
 
 from pyscf_rsbw.active.spin import step_tensor
-from pyscf_rsbw.support.linalg import Array
+from pyscf_rsbw.support.linalg import Array, slices
+from pyscf_rsbw.support.threads import each
+
+ROWS, ROW_COST = 300_000, 3000
+"""Rows of a sparse operator that are made at a time, and what one costs in multiplications."""
 
 
 @cache
@@ -108,6 +113,7 @@ def _minors(matrix: Array, count: int) -> Array:
     return minors
 
 
+@lru_cache(maxsize=16)
 def _one_spin(norb: int, count: int, op: str) -> tuple[Array, Array, Array, Array]:
     """Source string, orbital, target string and sign of each non-zero element."""
     occupied = occupations(norb, count)
@@ -118,12 +124,16 @@ def _one_spin(norb: int, count: int, op: str) -> tuple[Array, Array, Array, Arra
     return source, orbital, target, 1.0 - 2 * (above[source, orbital] % 2)
 
 
-def _operator(sector: Sector, op: str, sigma: int) -> Any:
-    """a+ or a of spin `sigma` on every orbital t, as [(determinant, t), determinant]."""
+def _operator(sector: Sector, op: str, sigma: int, part: slice = slice(None)) -> Any:
+    """a+ or a of spin `sigma` on every orbital t, as [(determinant, t), determinant].
+
+    Its rows are those of some alpha strings.
+    """
     change = 1 if op == "+" else -1
     new = sector.shifted(change, change * (1 - 2 * sigma))
     source, orbital, target, sign = _one_spin(sector.norb, sector.electrons[sigma], op)
-    shape = new.size * sector.norb, sector.size
+    rows = len(range(new.shape[0])[part]), new.shape[1], sector.norb
+    shape = prod(rows), sector.size
     if not source.size or not new.size:
         return sparse.csr_matrix(shape)
     # Every target string has the same number of sources, and each row holds one at most.
@@ -132,19 +142,41 @@ def _operator(sector: Sector, op: str, sigma: int) -> Any:
     filled = np.zeros((new.shape[sigma], sector.norb), bool)
     filled[target, orbital] = True
     if sigma == 0:
-        columns = source[:, None] * sector.shape[1] + other[:, None]
-        sign, filled = sign[:, None], filled[:, None]
+        columns = source[part, None] * sector.shape[1] + other[:, None]
+        sign, filled = sign[part, None], filled[part, None]
     else:
-        columns = other[:, None, None] * sector.shape[1] + source
+        columns = other[part, None, None] * sector.shape[1] + source
         sign = sign * (-1) ** sector.electrons[0]
-    ends = np.broadcast_to(filled, (*new.shape, sector.norb)).cumsum()
+    ends = np.broadcast_to(filled, rows).cumsum()
     data = np.broadcast_to(sign, columns.shape).flatten()
     return sparse.csr_matrix((data, columns.ravel(), np.r_[0, ends]), shape=shape)
 
 
+def _by_alpha_strings(new: Sector, rows_of: Callable[[slice], Any]) -> Any:
+    """A sparse operator that ends in `new`, from the rows of a few alpha strings at a time."""
+    parts = list(slices(new.shape[0], ROWS / max(new.shape[1] * new.norb, 1))) or [slice(0)]
+    matrices = each(rows_of, parts, ROW_COST * new.size * new.norb)
+    return matrices[0] if len(matrices) == 1 else sparse.vstack(matrices, "csr")
+
+
 def lowering(sector: Sector) -> Any:
-    """S-, from `sector` to the one with M one lower."""
-    return _operator(sector.shifted(0, -2), "-", 1).T.tocsr() @ _operator(sector, "-", 0)
+    """S- = sum_t a+_t(beta) a_t(alpha), from `sector` to the one with M one lower."""
+    new = sector.shifted(0, -2)
+    # By [new string, t], the string that it comes from, and a sign that is zero if there is none.
+    sources, signs = ([np.zeros((n, new.norb), t) for n in new.shape] for t in (np.intp, np.int8))
+    for sigma, op in enumerate("-+"):
+        source, orbital, target, sign = _one_spin(sector.norb, sector.electrons[sigma], op)
+        sources[sigma][target, orbital], signs[sigma][target, orbital] = source, sign
+
+    def rows_of(part: slice) -> Any:
+        both = signs[0][part, None] * signs[1]
+        alpha, beta, t = np.nonzero(both)
+        columns = sources[0][part][alpha, t] * sector.shape[1] + sources[1][beta, t]
+        ends = np.r_[0, np.count_nonzero(both, axis=2).cumsum()]
+        values = both[alpha, beta, t] * (-1.0) ** new.electrons[0]
+        return sparse.csr_matrix((values, columns, ends), shape=(len(ends) - 1, sector.size))
+
+    return _by_alpha_strings(new, rows_of)
 
 
 def lower_within(sector: Sector, orbitals: Array, vectors: Array) -> Array:
@@ -166,11 +198,17 @@ def step(sector: Sector, op: str, new: Sector) -> Any:
 def _step(sector: Sector, op: str, new: Sector) -> Any:
     top = step_tensor(op, sector.spin, new.spin)[0]
     sigma = int(abs(top[:, 0]).argmax())
-    matrix = top[sigma, 0] * _operator(sector, op, sigma)
+    lowered = None
     if new.spin < sector.spin:
-        lowered = _operator(sector.shifted(0, -2), op, 1 - sigma) @ lowering(sector)
-        matrix = matrix + top[1 - sigma, 1] / sqrt(sector.spin) * lowered
-    return matrix.tocsr()
+        lowered = top[1 - sigma, 1] / sqrt(sector.spin) * lowering(sector)
+
+    def rows_of(part: slice) -> Any:
+        matrix = top[sigma, 0] * _operator(sector, op, sigma, part)
+        if lowered is None:
+            return matrix
+        return matrix + _operator(sector.shifted(0, -2), op, 1 - sigma, part) @ lowered
+
+    return _by_alpha_strings(new, rows_of)
 
 
 _cached_step = lru_cache(maxsize=128)(_step)

@@ -7,7 +7,8 @@ electrons, few of those vectors are not zero, so each string takes one small mat
 from collections.abc import Callable
 from functools import cache
 from itertools import combinations
-from math import comb
+from math import comb, inf
+from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,9 @@ import numpy as np
 from pyscf_rsbw.active.determinants import occupations, strings
 from pyscf_rsbw.active.labels import Labelled, groups, product_labels, ranks, string_labels
 from pyscf_rsbw.support.linalg import Array, ranges, slices
+from pyscf_rsbw.support.threads import each
 
-PIECE = 1_000_000
+PIECE, WORTH_A_STRING = 1_000_000, 10_000
 
 
 @cache
@@ -134,8 +136,10 @@ class Grams:
             )
             for label, left in groups(inner.left)
         ]
-        for k, level in enumerate(outer.levels + lowest):
-            sets = np.flatnonzero(outer.possible[k])
+        lock = Lock()
+
+        def of_string(k: int) -> None:
+            level, sets = outer.levels[k] + lowest, np.flatnonzero(outer.possible[k])
             values = ci[outer.source[k, sets]] * outer.sign[k, sets, None, None]
             for label, *rest in by_label:
                 chosen = np.nonzero(labels[sets] == label ^ outer.left[k])
@@ -143,12 +147,14 @@ class Grams:
                 starts = np.ravel_multi_index(chosen[:2], values.shape[:2]) * values.shape[2]
                 sums = _products(values.ravel(), starts, chosen[2], *rest)
                 sums.imag += level * sums.real
-                np.add.at(
-                    gram.values,
-                    (gram.starts[reached, None] + gram.ranks[reached]).ravel(),
-                    sums.ravel(),
-                )
+                places = (gram.starts[reached, None] + gram.ranks[reached]).ravel()
+                with lock:
+                    np.add.at(gram.values, places, sums.ravel())
             self._progress(f"density matrices of {sum(counts)} electrons")
+
+        # With short products for each string, the threads would only wait for Python.
+        length = outer.possible[0].sum() * width * inner.source.size / len(by_label) ** 2
+        each(of_string, range(len(outer.levels)), inf if length > WORTH_A_STRING else 0.0)
 
 
 def _products(

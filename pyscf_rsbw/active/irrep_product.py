@@ -20,9 +20,12 @@ from pyscf_rsbw.active.csf import CSFBasis
 from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
 from pyscf_rsbw.active.labels import determinant_labels, groups, ranks, string_labels
 from pyscf_rsbw.support.linalg import Array, ranges, slices
+from pyscf_rsbw.support.threads import each
 
 CACHE = 200_000
 """Elements in the intermediate of a few alpha strings."""
+STRINGS, DETERMINANT_COST = 256, 3000
+"""The alpha strings in one core's task, and about the multiplications for each determinant."""
 
 
 class _Gather(NamedTuple):
@@ -162,17 +165,25 @@ class IrrepProduct:
         product = np.empty_like(vector)
         c, sigma = irrep.blocks(vector), irrep.blocks(product)
         eri: dict[int, Array] = {h: block.astype(dtype) for h, block in self._eri.items()}
-        for of_alpha, block in sigma.items():
-            of_beta = of_alpha ^ label
+
+        def of_rows(task: tuple[int, slice]) -> None:
+            of_alpha, rows = task
+            of_beta, block = of_alpha ^ label, sigma[of_alpha][rows]
             # sigma = H_alpha c + c H_beta. With M = 0, both have the same part in any CSF.
-            np.matmul(self._alpha.hamiltonian(of_alpha, dtype), c[of_alpha], out=block)
+            np.matmul(self._alpha.hamiltonian(of_alpha, dtype)[rows], c[of_alpha], out=block)
             if self._alpha is self._beta:
                 block *= 2
             else:
-                block += c[of_alpha] @ self._beta.hamiltonian(of_beta, dtype)
+                block += c[of_alpha][rows] @ self._beta.hamiltonian(of_beta, dtype)
             gathers, scatter = self._alpha.gathers(of_alpha), self._beta.scatter(of_beta, dtype)
             sources = {h: c[of_alpha ^ h] for h in gathers if h in scatter.parts}
+            gathers = {
+                h: _Gather(pairs[rows], strings[rows]) for h, (pairs, strings) in gathers.items()
+            }
             _add_opposite_spins(eri, gathers, sources, scatter, block)
+
+        tasks = [(a, rows) for a, block in sigma.items() for rows in slices(len(block), STRINGS)]
+        each(of_rows, tasks, DETERMINANT_COST * len(vector))
         return irrep.project(product)
 
 

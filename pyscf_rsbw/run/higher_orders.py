@@ -20,6 +20,7 @@ from pyscf_rsbw.run.states import States, summed_states
 from pyscf_rsbw.run.tolerance import Tolerances, degenerate_levels, long_tolerances
 from pyscf_rsbw.support.linalg import Array
 from pyscf_rsbw.support.memory import MB, Stored
+from pyscf_rsbw.support.threads import sharing
 from pyscf_rsbw.support.thresholds import (
     LARGEST_SPLIT,
     PART_OF_GAP,
@@ -89,9 +90,10 @@ def to_all_orders(
         return job.scratch.put(vector.astype(hamiltonian.vector_dtype, copy=False))
 
     try:
-        solutions, displaced = summed(
-            tracks, hamiltonian.multiply, job.iteration, store, after_round, tolerances.gaps
-        )
+        with sharing(sum(map(hamiltonian.cost, range(len(tracks))))):
+            solutions, displaced = summed(
+                tracks, hamiltonian.multiply, job.iteration, store, after_round, tolerances.gaps
+            )
     except (KeyboardInterrupt, SystemExit):
         iterations.save()
         raise

@@ -96,6 +96,10 @@ class Scratch:
         # The rest covers the temporaries of blocked loops and what the allocator holds back.
         self._budget = share * (0.9 * (self.available - nbytes) - 8 * 8 * self.buffer)
 
+    def workers(self, nbytes: float) -> int:
+        """How many tasks may run at once, if each further one takes so much beside the reserve."""
+        return 1 + int(max(self.available - self._reserved, 0) / (nbytes + 4 * 8 * self.buffer))
+
     def fits(self, size: float, dtype: DTypeLike = float) -> bool:
         return np.dtype(dtype).itemsize * size <= self.budget
 

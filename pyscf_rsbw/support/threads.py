@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import product
+from math import inf
 from typing import Any, TypeVar
 
 from pyscf import lib
@@ -23,20 +24,30 @@ WORTH_A_THREAD = 2e8
 _local, _in_use = threading.local(), threading.Lock()
 
 
-def each(task: Callable[[S], T], items: Iterable[S], cost: float = float("inf")) -> list[T]:
-    """`task` of each item. They start in their order, so the longest had better come first."""
-    listed, team = list(items), getattr(_local, "team", None)
-    if len(listed) > 1 and cost > WORTH_A_THREAD:
-        if team is not None:
-            return team.run(task, listed)
-        # The number of BLAS's threads belongs to the process, so there is one team at a time.
-        if lib.num_threads() > 1 and (blas := _blas()) and _in_use.acquire(blocking=False):
-            try:
-                with _one_thread(*blas), _Team(lib.num_threads()) as team:
-                    return team.run(task, listed)
-            finally:
-                _in_use.release()
-    return [task(item) for item in listed]
+def each(
+    task: Callable[[S], T], items: Iterable[S], cost: float = inf, most: float = inf
+) -> list[T]:
+    """`task` of each item, `most` at once. They start in their order, so put the longest first."""
+    listed = list(items)
+    with sharing(cost if min(len(listed), most) >= 2 else 0.0) as team:
+        return team.run(task, listed, most) if team else [task(item) for item in listed]
+
+
+@contextmanager
+def sharing(cost: float) -> Iterator["_Team | None"]:
+    """Keeps one team for many calls of `each`, since BLAS's threads spin for a while when idle."""
+    team = getattr(_local, "team", None)
+    if cost <= WORTH_A_THREAD or team is not None:
+        yield team if cost > WORTH_A_THREAD else None
+    # The number of BLAS's threads belongs to the process, so there is one team at a time.
+    elif lib.num_threads() > 1 and (blas := _blas()) and _in_use.acquire(blocking=False):
+        try:
+            with _one_thread(*blas), _Team(lib.num_threads()) as team:
+                yield team
+        finally:
+            _in_use.release()
+    else:
+        yield None
 
 
 @cache
@@ -63,10 +74,14 @@ def _one_thread(get_threads: Any, set_threads: Any) -> Iterator[None]:
 class _Call:
     """One call of `each`."""
 
-    def __init__(self, task: Callable[[Any], Any], items: list[Any]) -> None:
-        self.task, self.waiting = task, deque(enumerate(items))
+    def __init__(self, task: Callable[[Any], Any], items: list[Any], most: float) -> None:
+        self.task, self.waiting, self.most = task, deque(enumerate(items)), most
         self.results: list[Any] = [None] * len(items)
         self.unfinished = len(items)
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self.waiting) and self.unfinished - len(self.waiting) + 1 <= self.most
 
 
 class _Team:
@@ -90,8 +105,8 @@ class _Team:
         for helper in self._helpers:
             helper.join()
 
-    def run(self, task: Callable[[S], T], items: list[S]) -> list[T]:
-        call = _Call(task, items)
+    def run(self, task: Callable[[S], T], items: list[S], most: float) -> list[T]:
+        call = _Call(task, items, most)
         with self._changed:
             self._calls.append(call)
             self._changed.notify_all()
@@ -114,7 +129,7 @@ class _Team:
                 if awaited and not awaited.unfinished:
                     return
                 calls = self._calls[self._calls.index(awaited) if awaited else 0 :]
-                if (call := next((call for call in calls if call.waiting), None)) is None:
+                if (call := next((call for call in calls if call.has_work), None)) is None:
                     self._changed.wait()
                     continue
                 k, item = call.waiting.popleft()
@@ -125,8 +140,7 @@ class _Team:
                 raise
             with self._changed:
                 call.unfinished -= 1
-                if not call.unfinished:
-                    self._changed.notify_all()
+                self._changed.notify_all()
             del call, calls, item  # or an idle thread would keep their arrays alive
 
     def _stop(self, error: BaseException) -> None:

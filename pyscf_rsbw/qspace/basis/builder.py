@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from threading import Lock
 
 import numpy as np
 
@@ -124,7 +125,8 @@ class SpanBuilder:
             reached = np.isin(generators.determinants, list(generators.blocks))
             low = reached & ((fock < edge) | (reached.sum() <= FEW_DETERMINANTS))
             low[np.where(reached, fock, np.inf).argmin()] = reached.any()
-            blocks = [_Block(k, fock[rows], g, None) for k, rows, g in generators.pieces(low)]
+            pieces = generators.each_piece(lambda *piece: piece, low)
+            blocks = [_Block(k, fock[rows], g, None) for k, rows, g in pieces]
             span = self._span(generators, blocks)
             spans.append(replace(span, generators=generators, left_out=reached & ~low))
         self._folded.clear()
@@ -181,13 +183,19 @@ class SpanBuilder:
         """By label, X^T <g|H|g'> X for the basis X[g, k], a few columns at a time."""
         matrices = {label: np.zeros(basis.shape) for label, basis in bases.items()}
         batch = max(self.scratch.buffer, self.scratch.budget / 8 / 4) / generators.sector.size
+        lock = Lock()
+
+        def add(columns: slice, products: Array, label: int, rows: Array, values: Array) -> None:
+            if label in matrices:
+                part = matrices[label][:, columns]
+                product = values.T @ products[rows, : part.shape[1]]
+                with lock:
+                    part += product
+
         for columns in slices(max(basis.shape[1] for basis in bases.values()), batch):
             vectors = generators.combine({k: basis[:, columns] for k, basis in bases.items()})
             products = h.apply(generators.sector, vectors)
-            for label, rows, values in generators.pieces():
-                if label in matrices:
-                    part = matrices[label][:, columns]
-                    part += values.T @ products[rows, : part.shape[1]]
+            generators.each_piece(partial(add, columns, products))
         halves = {label: bases[label].T @ matrix / 2 for label, matrix in matrices.items()}
         return {label: half + half.T for label, half in halves.items()}
 

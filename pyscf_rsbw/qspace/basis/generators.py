@@ -6,8 +6,9 @@ a row says which vector its entry belongs to. Every step then handles all labels
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from threading import Lock
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,9 +18,13 @@ from pyscf_rsbw.active.labels import determinant_labels, fold, groups, product_l
 from pyscf_rsbw.qspace.basis.elements import paths
 from pyscf_rsbw.qspace.basis.families import Family
 from pyscf_rsbw.support.linalg import Array, ranges, slices
+from pyscf_rsbw.support.threads import each
 
 CACHE = 400_000
 """Elements of the images that are made at a time."""
+ELEMENT_COST, MOST_PIECES = 300, 8
+"""What one of them costs in multiplications, and how many pieces fit in the working memory."""
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -44,16 +49,23 @@ def folded(family: Family, labels: Array) -> Folded:
     # The paths add up to a vector that is even or odd in the pair, so u <= t is enough.
     (t, u), state = pair.orbitals.repeat(count, axis=1), np.arange(family.size) % count
     weights = np.sqrt(2.0 - (t == u))
+    tasks = [
+        (members, reached[cut])
+        for label, members in groups(of_generators)
+        for reached in [np.flatnonzero(determinants == label)]
+        for cut in slices(len(reached), CACHE / norb / vectors.shape[1] * (norb + 1) / 2)
+    ]
+
+    def add(matrix: Any, first: Array, places: Array, task: tuple[Array, Array]) -> None:
+        members, rows = task
+        images = (_on_rows(matrix, rows, norb) @ first).reshape(len(rows), -1)
+        vectors[rows, : len(members)] += images.take(places[members], axis=1) * weights[members]
+
     for path, start in zip(reaching, scaled, strict=True):
         first = (path.steps[0] @ start).reshape(-1, norb * count)  # [determinant, (u, state)]
         first, places = fold(first, product_labels([labels, root.labels]))
         places = t * first.shape[1] + places[u * count + state]
-        for label, members in groups(of_generators):
-            reached = np.flatnonzero(determinants == label)
-            for cut in slices(len(reached), CACHE / norb / first.shape[1]):
-                images = _on_rows(path.steps[1], reached[cut], norb) @ first
-                images = images.reshape(len(reached[cut]), -1).take(places[members], axis=1)
-                vectors[reached[cut], : len(members)] += images * weights[members]
+        each(partial(add, path.steps[1], first, places), tasks, ELEMENT_COST * vectors.size)
     return Folded(vectors, columns)
 
 
@@ -114,22 +126,36 @@ class SpanGenerators:
         ]
         return parts, np.concatenate(columns)
 
-    def pieces(self, wanted: Array | bool = True) -> Iterator[tuple[int, Array, Array]]:
-        """A label, some of its `wanted` determinants, and its generators on those."""
+    def each_piece(
+        self, task: Callable[[int, Array, Array], T], wanted: Array | bool = True
+    ) -> list[T]:
+        """`task` of a label, some of its `wanted` determinants, and its generators on those.
+
+        Several may run at once.
+        """
         (parts, columns), norb = self._layout, self.sector.norb
-        for label, members in self.blocks.items():
-            determinants = np.flatnonzero((self.determinants == label) & wanted)
-            for cut in slices(len(determinants), self._buffer / parts[-1].stop):
-                rows = determinants[cut]
-                values, matrices = np.empty((len(rows), parts[-1].stop)), {}
-                for part, (matrix, source) in zip(parts, self._sources, strict=True):
-                    if matrix is None:
-                        values[:, part] = source.vectors[rows]
-                        continue
-                    if id(matrix) not in matrices:
-                        matrices[id(matrix)] = _on_rows(matrix, rows, norb)
-                    values[:, part] = (matrices[id(matrix)] @ source.vectors).reshape(len(rows), -1)
-                yield label, rows, values.take(columns[members], axis=1)
+
+        def of_piece(piece: tuple[int, Array]) -> T:
+            label, rows = piece
+            values, matrices = np.empty((len(rows), parts[-1].stop)), {}
+            for part, (matrix, source) in zip(parts, self._sources, strict=True):
+                if matrix is None:
+                    values[:, part] = source.vectors[rows]
+                    continue
+                if id(matrix) not in matrices:
+                    matrices[id(matrix)] = _on_rows(matrix, rows, norb)
+                values[:, part] = (matrices[id(matrix)] @ source.vectors).reshape(len(rows), -1)
+            values = values.take(columns[self.blocks[label]], axis=1)
+            return task(label, rows, values)
+
+        pieces = [
+            (label, determinants[cut])
+            for label in self.blocks
+            for determinants in [np.flatnonzero((self.determinants == label) & wanted)]
+            for cut in slices(len(determinants), self._buffer / 4 / parts[-1].stop)
+        ]
+        work = ELEMENT_COST * parts[-1].stop * sum(len(rows) for _, rows in pieces)
+        return each(of_piece, pieces, work, MOST_PIECES)
 
     def in_csfs(self, basis: CSFBasis) -> Iterator[tuple[int, Array, Array]]:
         """A label, its CSFs, and its generators on those."""
@@ -147,11 +173,17 @@ class SpanGenerators:
         """By label, the overlap matrix and then that of a diagonal operator, if any."""
         count, lowest = (1, 0.0) if diagonal is None else (2, diagonal.min())
         matrices = {k: np.zeros((count, len(m), len(m))) for k, m in self.blocks.items()}
-        for label, rows, values in self.pieces():
-            matrices[label][0] += values.T @ values
-            if diagonal is not None:  # shifted to be positive, for a symmetric product
-                values *= np.sqrt(diagonal[rows, None] - lowest)
-                matrices[label][1] += values.T @ values
+        lock = Lock()
+
+        def add(label: int, rows: Array, values: Array) -> None:
+            for k, total in enumerate(matrices[label]):
+                if k and diagonal is not None:  # shifted to be positive, for a symmetric product
+                    values *= np.sqrt(diagonal[rows, None] - lowest)
+                product = values.T @ values
+                with lock:
+                    total += product
+
+        self.each_piece(add)
         for pair in matrices.values():
             pair[1:] += lowest * pair[0]
         return matrices
@@ -159,9 +191,12 @@ class SpanGenerators:
     def combine(self, coefficients: dict[int, Array]) -> Array:
         """Folded vectors, from coefficients [generator, k] for some labels."""
         vectors = np.zeros((self.sector.size, max(c.shape[1] for c in coefficients.values())))
-        for label, rows, values in self.pieces():
+
+        def put(label: int, rows: Array, values: Array) -> None:
             if label in coefficients:
                 vectors[rows, : coefficients[label].shape[1]] = values @ coefficients[label]
+
+        self.each_piece(put)
         return vectors
 
     def adjoint(self, pieces: Callable[[slice], Array]) -> Array:
@@ -190,13 +225,13 @@ class SpanGenerators:
     def net_energies(self, energies: Array) -> Array:
         """What each generator's string adds to the sum of the orbital energies."""
         signs = ([1.0 if op == "+" else -1.0 for op in family.string] for family in self.families)
-        each = [s @ energies[f.orbitals] for s, f in zip(signs, self.families, strict=True)]
-        return np.concatenate(each)[self.numbered]
+        by_family = [s @ energies[f.orbitals] for s, f in zip(signs, self.families, strict=True)]
+        return np.concatenate(by_family)[self.numbered]
 
 
 def _pulled(family: Family, vectors_bar: Array) -> Array:
     """The transpose of `folded`: [determinant, generator] to P's [determinant, alpha]."""
     images = family.unpacked(vectors_bar)
     reaching = (p for p in paths(family.root.sector, family.string) if p.sector == family.sector)
-    each = [np.vdot(p.tensor[0], family.tensor[0]) * p.apply_adjoint(images) for p in reaching]
-    return np.sum(each, axis=0)
+    pulled = [np.vdot(p.tensor[0], family.tensor[0]) * p.apply_adjoint(images) for p in reaching]
+    return np.sum(pulled, axis=0)

@@ -48,7 +48,7 @@ def outer_densities(
     for kind in blocks[0].classes:
         batches = perturbers(reference, [(b.classes[kind], b.model) for b in blocks], scratch)
         work = 1000 * sum(blocks[position[state.spin]].classes[kind].size for state in states)
-        each(partial(add, batches), range(len(states)), work)
+        each(partial(add, batches), range(len(states)), work, scratch.workers(0))
     return totals
 
 

@@ -7,7 +7,9 @@ is stored. With the generators G[mu, f alpha] and their integrals B[f, n], the c
 """
 
 from collections.abc import Callable, Iterator
+from functools import cache
 from itertools import combinations_with_replacement
+from threading import Lock
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -81,7 +83,7 @@ class _Sum:
         size, nodes = self._generators.size / len(self._generators.blocks), len(self._rows.powers)
         self._direct = columns * (2 * size + (PRODUCT + nodes) * count**2) < nodes * size**2
         self._found: list[tuple[Array, Array]] = []
-        self._moments = np.zeros(())
+        self._moments, self._lock = np.zeros(()), Lock()
 
     def add_columns(self, vertex: Vertex, integrals: Array, energies: Array) -> None:
         """Take in some holes and particles of one group."""
@@ -97,11 +99,14 @@ class _Sum:
     def poles(self) -> Found:
         return self._through_couplings() if self._direct else self._through_generators()
 
-    def _pieces(self) -> Iterator[tuple[int, Array, Array]]:
-        """A label, the variable x of some of its determinants, and the generators on those."""
-        for label, rows, values in self._generators.pieces(self._span.left_out):
+    def _each_piece(self, task: Callable[[int, Array, Array], None]) -> None:
+        """Of a label, the variable x of some of its determinants, and the generators on those."""
+
+        def of_piece(label: int, rows: Array, values: Array) -> None:
             self._wait()
-            yield label, self._rows.variable(self._energies[rows]), values
+            task(label, self._rows.variable(self._energies[rows]), values)
+
+        self._generators.each_piece(of_piece, self._span.left_out)
 
     def _by_state(self, label: int) -> list[tuple[int, Array, Array]]:
         """Each alpha, with the places and the functions f of its generators of that label."""
@@ -114,17 +119,20 @@ class _Sum:
         b, outer = map(np.hstack, zip(*self._found, strict=True))
         powers, count = self._rows.powers[:, None], self._count
         total = np.zeros((count, count, len(powers), len(outer)))
-        known: dict[int, list[tuple[Array, Array, list[tuple[Array, Array]]]]] = {}
-        for label, x, values in self._pieces():
-            if label not in known:
-                known[label] = list(_coupled(self._by_state(label), b))
-            for states, columns, factors in known[label]:
+        coupled = cache(lambda label: list(_coupled(self._by_state(label), b)))
+
+        def add(label: int, x: Array, values: Array) -> None:
+            for states, columns, factors in coupled(label):
+                sums = np.zeros((len(states), len(states), len(powers), len(columns)))
                 for rows in slices(len(x), max(CACHE / len(states) / len(columns), 64)):
                     w = np.array([values[rows].take(k, axis=1) @ part for k, part in factors])
                     weights = x[rows] ** powers
-                    for k, alpha in enumerate(states):
-                        place = alpha, states[: k + 1, None, None], powers, columns
-                        total[place] += weights @ (w[k] * w[: k + 1])
+                    for k in range(len(states)):
+                        sums[k, : k + 1] += weights @ (w[k] * w[: k + 1])
+                with self._lock:
+                    total[np.ix_(states, states, self._rows.powers, columns)] += sums
+
+        self._each_piece(add)
         total += (total * np.tri(count, k=-1)[..., None, None]).swapaxes(0, 1)
         residues = self._rows.residues(total.transpose(2, 3, 0, 1))
         yield np.add.outer(self._rows.positions, outer).ravel(), residues.reshape(-1, count, count)
@@ -132,14 +140,20 @@ class _Sum:
     def _through_generators(self) -> Found:
         """Form sum_mu x^j G G, and close it with the like moments of B."""
         grams: dict[int, Array] = {}
-        for label, x, values in self._pieces():
-            if label not in grams:
-                grams[label] = np.zeros((len(self._rows.powers), *[values.shape[1]] * 2))
-            for rows in slices(len(x), max(CACHE / values.shape[1], 256)):
-                scaled, root = values[rows].copy(), np.sqrt(x[rows, None])
+
+        def add(label: int, x: Array, values: Array) -> None:
+            with self._lock:
+                if label not in grams:
+                    grams[label] = np.zeros((len(self._rows.powers), *[values.shape[1]] * 2))
+            for rows in slices(len(x), max(CACHE / values.shape[1], 1024)):
+                scaled, root = values[rows], np.sqrt(x[rows, None])
                 for gram in grams[label]:
-                    gram += scaled.T @ scaled
+                    product = scaled.T @ scaled
                     scaled *= root
+                    with self._lock:
+                        gram += product
+
+        self._each_piece(add)
         outer = self._columns.residues(self._moments)
         total = np.zeros((len(self._rows.powers), len(outer), self._count, self._count))
         for label, gram in grams.items():

@@ -67,8 +67,8 @@ def chosen_links(
     # Forms that are made from the same integrals follow each other, so that those can go.
     order = sorted(jobs, key=lambda job: (not job[1].used, [name[:3] for name in job[1].used]))
     peak, work = max((f.peak for _, f in jobs), default=0), sum(f.making for _, f in jobs)
-    roomy = operands.scratch.available - operands.scratch.budget * LINK_SHARE > 2 * peak
-    made = dict(zip((f.make for _, f in order), each(make, order, work * roomy), strict=True))
+    most = (operands.scratch.available - operands.scratch.budget * LINK_SHARE) / (peak + 1)
+    made = dict(zip((f.make for _, f in order), each(make, order, work, most), strict=True))
     found: dict[Pair, dict[str, Links]] = {pair: {} for pair in uses}
     for offer, forms in zip(offers, choices, strict=True):
         cost = sum(form.applying for form in forms)

@@ -102,13 +102,15 @@ class Hamiltonian:
         costs = {k: self.cost(k) for k in requests}
         order = sorted(requests, key=lambda k: -costs[k])
         # One state at a time needs least memory, and the cores then share its links.
-        work = 3 * max(self.tilings[k].size for k in order) * 2 * np.dtype(self.dtype).itemsize
-        roomy = self._scratch.available > 2 * work + 16 * 8 * self._scratch.buffer
+        unpacked = max(
+            sum(map(self.tilings[k].unpacked_size, self.tilings[k].parts)) for k in order
+        )
+        most = self._scratch.workers(2 * unpacked * np.dtype(self.dtype).itemsize)
 
         def of_state(k: int) -> Array:
             return self._product(self.tilings[k], requests[k])
 
-        products = dict(zip(order, each(of_state, order, sum(costs.values()) * roomy), strict=True))
+        products = dict(zip(order, each(of_state, order, sum(costs.values()), most), strict=True))
         if self._ladder is not None:
             self._ladder.apply([x for k in order for x in self._pairs(k, requests[k], products[k])])
         return {k: products[k] for k in requests}
@@ -201,7 +203,12 @@ class Hamiltonian:
             cost = sum(links.cost for to_end in ends.values() for _, links in to_end)
             costs |= {c: cost * c.width / sum(c.width for c in found) for c in found}
         work = sum(costs.values())
-        each(of_batch, sorted(costs, key=lambda columns: -costs[columns]), work)
+        each(
+            of_batch,
+            sorted(costs, key=lambda columns: -costs[columns]),
+            work,
+            1 + self._scratch.workers(0),
+        )
         each(lambda end: tiling.add_packed(end, targets.pop(end), total), list(targets)[::-1], work)
 
     def _apply(self, links: Links, pair: Pair, source: Array, target: Array, label: int) -> None:

@@ -135,9 +135,12 @@ class Tiling:
 
     # To and from the amplitudes that the links take
 
+    def unpacked_size(self, member: ExcitationClass) -> int:
+        return self.unpacked(self.linked(member)).sizes.get(self.irrep, 0)
+
     def zeros(self, member: ExcitationClass, dtype: DTypeLike) -> Array:
         """For a class's unpacked amplitudes."""
-        return np.zeros(self.unpacked(self.linked(member)).sizes.get(self.irrep, 0), dtype)
+        return np.zeros(self.unpacked_size(member), dtype)
 
     def unpack(self, member: ExcitationClass, vector: Array, dtype: DTypeLike) -> Array:
         full = self.zeros(member, dtype)
