@@ -11,7 +11,7 @@ from pyscf.fci import cistring
 from scipy import sparse
 
 from pyscf_rsbw.active.spin import step_tensor
-from pyscf_rsbw.support.linalg import Array, slices
+from pyscf_rsbw.support.linalg import Array, ranges, slices
 from pyscf_rsbw.support.threads import each
 
 ROWS, ROW_COST = 300_000, 3000
@@ -155,8 +155,22 @@ def _operator(sector: Sector, op: str, sigma: int, part: slice = slice(None)) ->
 def _by_alpha_strings(new: Sector, rows_of: Callable[[slice], Any]) -> Any:
     """A sparse operator that ends in `new`, from the rows of a few alpha strings at a time."""
     parts = list(slices(new.shape[0], ROWS / max(new.shape[1] * new.norb, 1))) or [slice(0)]
-    matrices = each(rows_of, parts, ROW_COST * new.size * new.norb)
-    return matrices[0] if len(matrices) == 1 else sparse.vstack(matrices, "csr")
+    matrices = each(rows_of, parts, work := ROW_COST * new.size * new.norb)
+    if len(matrices) == 1:
+        return matrices[0]
+    # This is `sparse.vstack` on all cores, and it frees each part as it goes.
+    rows, entries = ranges(m.shape[0] for m in matrices), ranges(m.nnz for m in matrices)
+    shape, size = (rows[-1].stop, matrices[0].shape[1]), entries[-1].stop
+    index: type = np.int32 if max(size, *shape) < 2**31 else np.int64
+    whole: tuple[Array, ...] = np.empty(size), np.empty(size, index), np.zeros(shape[0] + 1, index)
+
+    def copy(k: int) -> None:
+        part, matrices[k] = matrices[k], None
+        whole[0][entries[k]], whole[1][entries[k]] = part.data, part.indices
+        whole[2][1:][rows[k]] = part.indptr[1:].astype(index) + entries[k].start
+
+    each(copy, range(len(matrices)), work)
+    return sparse.csr_matrix(whole, shape)
 
 
 def lowering(sector: Sector) -> Any:

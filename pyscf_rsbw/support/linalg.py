@@ -24,6 +24,11 @@ def ranges(sizes: Iterable[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
+def as_slice(positions: Array) -> Any:
+    """A slice if they follow each other, which is quicker to index with; or else themselves."""
+    return slice(positions[0], positions[-1] + 1) if (np.diff(positions) == 1).all() else positions
+
+
 def dot(first: Array, second: Array) -> float:
     """Summed in double precision, whatever that of the vectors."""
     pieces = slices(len(first), PIECE)

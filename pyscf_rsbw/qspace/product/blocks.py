@@ -7,14 +7,15 @@ the order of the group. The amplitudes of one irrep save it once more.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from pyscf_rsbw.active.labels import groups
 from pyscf_rsbw.qspace.product.axes import Axis, Joint
 from pyscf_rsbw.qspace.product.kernel import CACHE, Order, add_product, as_matrix
-from pyscf_rsbw.support.linalg import Array, slices
+from pyscf_rsbw.support.linalg import Array, as_slice, slices
 from pyscf_rsbw.support.memory import Scratch, Stored
 
 
@@ -114,13 +115,15 @@ class MatrixLink:
         terms: Sequence[tuple[Blocks, Blocks]],
         stacks: tuple[Joint, Joint],
         labels: Sequence[int],
+        spins: Sequence[Array],
         dtype: DTypeLike,
         scratch: Scratch,
     ) -> None:
-        """Each term is its Gamma and its integrals."""
-        (ket, bra), self._matrices = stacks, {}
+        """Each term is its Gamma and its integrals. They conserve the `spins` of n and m."""
+        ket, bra = stacks
+        self._parts: dict[int, list[tuple[Any, Any, Array]]] = {}  # columns, rows and values
         for label in set(labels) & ket.sizes.keys() & bra.sizes.keys():
-            matrix = scratch.hold(np.zeros((bra.sizes[label], ket.sizes[label]), dtype))
+            matrix = np.zeros((bra.sizes[label], ket.sizes[label]), dtype)
             for (a, rows), (b, columns) in product(*(s.parts[label].items() for s in (bra, ket))):
                 factors = [
                     (gamma.values[a, b], integrals.values[a ^ label, b ^ label][...])
@@ -129,15 +132,30 @@ class MatrixLink:
                 ]
                 if factors:
                     _put_product(factors, matrix[rows, columns])
-            self._matrices[label] = matrix
+            if matrix.size < 4 * CACHE or not spins[0].any():
+                self._parts[label] = [(slice(None), slice(None), scratch.hold(matrix))]
+                continue
+            n, m = (
+                dict(groups(of_rows[stack.positions(label) // stack.second.length]))
+                for of_rows, stack in zip(spins, stacks, strict=True)
+            )
+            self._parts[label] = [
+                (as_slice(n[s]), as_slice(m[s]), scratch.hold(matrix[m[s]].take(n[s], axis=1)))
+                for s in n
+                if s in m
+            ]
 
     def apply(self, ket: Array, bra: Array, label: int, adjoint: bool) -> None:
-        matrix = self._matrices[label]
-        matrix, source, target = (matrix.T, bra, ket) if adjoint else (matrix, ket, bra)
-        if target.flags.c_contiguous:
-            target += matrix @ source
-        else:
-            target += (source.T @ matrix.T).T
+        for columns, rows, matrix in self._parts[label]:
+            if adjoint:
+                ket[columns] += _times(matrix.T, bra[rows], ket)
+            else:
+                bra[rows] += _times(matrix, ket[columns], bra)
+
+
+def _times(matrix: Array, source: Array, like: Array) -> Array:
+    """Laid out in memory `like` the target."""
+    return matrix @ source if like.flags.c_contiguous else (source.T @ matrix.T).T
 
 
 def _put_product(factors: list[tuple[Array, Array]], matrix: Array) -> None:

@@ -21,7 +21,7 @@ from pyscf_rsbw.qspace.product.kernel import joint_counts
 from pyscf_rsbw.qspace.product.operands import Operands
 from pyscf_rsbw.qspace.product.routes import PAIR
 from pyscf_rsbw.qspace.terms import Term
-from pyscf_rsbw.support.linalg import Array
+from pyscf_rsbw.support.linalg import Array, as_slice
 
 SMALL_GAMMA = 300_000
 """Up to so many elements, it is quickest to make Gamma whole."""
@@ -93,7 +93,7 @@ class Gammas:
                         part = gamma.values[a, b]
                         if shifted:
                             part = part[places[0][left][a], :, places[1][right][b]]
-                        part[:, _run(t.ranks[block.orbitals])] += weight * block.values
+                        part[:, as_slice(t.ranks[block.orbitals])] += weight * block.values
 
     def couplings(self, term: Term, dtype: DTypeLike, layout: Sequence[int]) -> list[Coupling]:
         """What a `BlockLink` takes. If the term is `spin_free`, t runs over `PAIR`."""
@@ -116,11 +116,6 @@ class Gammas:
                 block[:] = whole.values[a, b][:, square.ranks[t * norb + u]]
                 block += whole.values[a, b][:, square.ranks[u * norb + t]] * (t != u)[:, None]
                 yield from (Coupling(a, places[c][a], b, places[c][b], block) for c in channels)
-
-
-def _run(positions: Array) -> Array | slice:
-    """A slice, if they follow each other."""
-    return slice(positions[0], positions[-1] + 1) if (np.diff(positions) == 1).all() else positions
 
 
 def low_rank_factors(gamma: Array) -> tuple[Array, Array] | None:

@@ -35,8 +35,8 @@ STAGES = {CAS.label: 0, "1h": 1, "1p": 1, "2h": 2, "1h1p": 2}
 class Hamiltonian:
     """H less the core energy, for the states of several `tilings`, which share their set-up.
 
-    A `dtype` of single precision applies to the large terms within Q. The couplings to the CAS
-    and the small classes stay double; with `exact_fields`, so do the orbital energies, the active
+    A `dtype` of single precision applies to the large terms within Q. The small classes stay
+    double; with `exact_fields`, so do the couplings to the CAS, the orbital energies, the active
     Hamiltonian and the mean fields. The links are chosen for so many `products` with each state.
     """
 
@@ -84,7 +84,10 @@ class Hamiltonian:
 
     def _precision(self, bra: ExcitationClass, ket: ExcitationClass) -> DTypeLike:
         large = max(prod(bra.shape), prod(ket.shape)) >= AVERAGING
-        return self.dtype if large and ket.kind is not CAS else float
+        if ket.kind is not CAS:
+            return self.dtype if large else float
+        # No mean field reaches these classes from the CAS, so nothing cancels.
+        return self.vector_dtype if large and bra.kind.holes + bra.kind.particles > 2 else float
 
     def _between(self, start: ExcitationClass, end: ExcitationClass) -> dict[str, Links]:
         return self._links.get((end, start)) or self._links.get((start, end), {})
@@ -137,7 +140,7 @@ class Hamiltonian:
         members, sources, total = list(tiling.parts), Amplitudes(), np.zeros_like(vector)
         stage = {m: STAGES.get(m.kind.label, 3) if sweep else 0 for m in members}
         in_cas = not sweep and not vector[tiling.parts[members[0]].stop :].any()
-        dtypes = {m: float if in_cas else self._precision(m, m) for m in members}
+        dtypes = {m: self._precision(m, members[0] if in_cas else m) for m in members}
 
         def unpack(member: ExcitationClass) -> None:
             part = tiling.parts[member]

@@ -100,9 +100,9 @@ class Forms:
         def make() -> Link:
             gammas = [self.gammas.blocks(term, self._of_gamma(term)) for term in group]
             terms = list(zip(gammas, map(self.operands.blocks, names), strict=True))
-            return MatrixLink(
-                terms, self._stacks(group[0]), labels, self.dtype, self.operands.scratch
-            )
+            spins = [_pair_spins(member, group[0].spectators) for member in (self.ket, self.bra)]
+            stacks, scratch = self._stacks(group[0]), self.operands.scratch
+            return MatrixLink(terms, stacks, labels, spins, self.dtype, scratch)
 
         return Form(
             float(applying[extent.x > 0].sum()),
@@ -230,3 +230,10 @@ class Forms:
         """These few values multiply the diagonal of H, so their rounding would not average out."""
         exact = self.exact_fields and self.bra is self.ket and not term.active
         return float if exact else self.dtype
+
+
+def _pair_spins(member: ExcitationClass, spectators: str) -> Array:
+    """By row, a number for the spins of the pairs that are among the spectators."""
+    holes, particles = "ij" in spectators, "ab" in spectators
+    spins = [holes * g.holes.spin + 4 * particles * g.particles.spin for g in member.groups]
+    return np.repeat(spins, [group.shape[0] for group in member.groups])
