@@ -18,7 +18,7 @@ from pyscf_rsbw.active.labels import Labelled, groups, product_labels, ranks, st
 from pyscf_rsbw.support.linalg import Array, ranges, slices
 from pyscf_rsbw.support.threads import each
 
-PIECE, WORTH_A_STRING = 1_000_000, 10_000
+PIECE, WORTH_A_STRING = 1_000_000, 100_000
 
 
 @cache

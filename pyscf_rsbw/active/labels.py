@@ -11,7 +11,8 @@ from functools import reduce
 import numpy as np
 
 from pyscf_rsbw.active.determinants import Sector, occupations
-from pyscf_rsbw.support.linalg import Array
+from pyscf_rsbw.support.linalg import PIECE, Array, as_slice, slices
+from pyscf_rsbw.support.threads import each
 from pyscf_rsbw.support.thresholds import CI_IMPURITY, ZERO_INTEGRAL
 
 MAX_BITS = 4
@@ -69,9 +70,13 @@ def fold(vectors: Array, labels: Array) -> tuple[Array, Array]:
     if not np.ptp(labels):
         return vectors, np.arange(len(labels))
     folded = np.zeros((len(vectors), np.bincount(labels).max()))
-    for _, members in groups(labels):
-        columns = slice(members[0], members[-1] + 1) if np.ptp(members) < len(members) else members
-        folded[:, : len(members)] += vectors[:, columns]
+    by_label = [(len(members), as_slice(members)) for _, members in groups(labels)]
+
+    def add(rows: slice) -> None:
+        for count, columns in by_label:
+            folded[rows, :count] += vectors[rows][:, columns]
+
+    each(add, slices(len(vectors), 4 * PIECE / len(labels)), 200 * vectors.size)
     return folded, ranks(labels)
 
 

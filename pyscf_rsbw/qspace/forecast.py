@@ -14,7 +14,7 @@ from pyscf_rsbw.qspace.estimate import BlockSize
 from pyscf_rsbw.qspace.terms import terms
 from pyscf_rsbw.support.linalg import Array
 
-ROOT_PRODUCTS, ITERATIONS, THIRD_ORDER_PRODUCTS = 50, 10, 3
+ROOT_PRODUCTS, ITERATIONS, THIRD_ORDER_PRODUCTS = 50, 7, 3
 """Products with H for one CAS root, and for one state in a summed series and at third order."""
 
 
@@ -39,7 +39,7 @@ def multiplications(blocks: Sequence[BlockSize], naux: int, irreps: int) -> floa
             products = block.nstates * (
                 ITERATIONS if block.options.summed else THIRD_ORDER_PRODUCTS
             )
-            total += products * _product(block) / irreps
+            total += products * _product(block) * block.precision / irreps**1.5
     return total
 
 

@@ -1,6 +1,7 @@
 """The stage that every run has: the Q space, the RS step and the BW step at second order."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -11,18 +12,22 @@ from pyscf_rsbw.qspace.coupling.doubles import doubles
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.run.job import Job, Target
 from pyscf_rsbw.support.linalg import best_match
+from pyscf_rsbw.support.threads import each
 from pyscf_rsbw.support.thresholds import COUPLED
 from pyscf_rsbw.theory.intruders import amplitudes, left_out
 from pyscf_rsbw.theory.mixing import MIXINGS, Mixing
 from pyscf_rsbw.theory.partition import Doubles, Partition, Perturbers
 from pyscf_rsbw.theory.rs import ModelSpace
 
+SPAN_COST = 20_000
+"""In multiplications, the least that the spans cost for each element of P's vectors."""
+
 
 def to_second_order(job: Job, reference: Reference) -> list[Target]:
     """The targets, grouped by ascending spin."""
-    blocks = [
-        spin_block(reference, roots, job.options, job.scratch, job.log) for roots in reference.roots
-    ]
+    build = partial(spin_block, reference, options=job.options, scratch=job.scratch, log=job.log)
+    work = SPAN_COST * sum(roots.canonical.size for roots in reference.roots)
+    blocks = each(build, reference.roots, work, job.scratch.workers())
     return solve_blocks(job, reference, blocks)
 
 

@@ -96,8 +96,9 @@ class Scratch:
         # The rest covers the temporaries of blocked loops and what the allocator holds back.
         self._budget = share * (0.9 * (self.available - nbytes) - 8 * 8 * self.buffer)
 
-    def workers(self, nbytes: float) -> int:
-        """How many tasks may run at once, if each further one takes so much beside the reserve."""
+    def workers(self, nbytes: float | None = None) -> int:
+        """How many tasks may run at once, if each further one takes so much, or another reserve."""
+        nbytes = self._reserved if nbytes is None else nbytes
         return 1 + int(max(self.available - self._reserved, 0) / (nbytes + 4 * 8 * self.buffer))
 
     def fits(self, size: float, dtype: DTypeLike = float) -> bool:

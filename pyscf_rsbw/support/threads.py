@@ -10,7 +10,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 from math import inf
 from typing import Any, TypeVar
@@ -29,7 +29,9 @@ def each(
 ) -> list[T]:
     """`task` of each item, `most` at once. They start in their order, so put the longest first."""
     listed = list(items)
-    with sharing(cost if min(len(listed), most) >= 2 else 0.0) as team:
+    # On n threads, BLAS alone gains about sqrt(n).
+    least = 2 if getattr(_local, "team", None) else max(lib.num_threads() ** 0.5, 2)
+    with sharing(cost if min(len(listed), most) >= least else 0.0) as team:
         return team.run(task, listed, most) if team else [task(item) for item in listed]
 
 
@@ -48,6 +50,15 @@ def sharing(cost: float) -> Iterator["_Team | None"]:
             _in_use.release()
     else:
         yield None
+
+
+class slow_property(cached_property[T]):
+    """Before Python 3.12, a `cached_property` lets only one thread at a time make any value."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is None:
+            return self
+        return instance.__dict__.setdefault(self.attrname, self.func(instance))
 
 
 @cache
@@ -91,6 +102,7 @@ class _Team:
         self._calls: list[_Call] = []  # the oldest first
         self._changed = threading.Condition()
         self._error: BaseException | None = None
+        self._closed = False
         self._helpers = [threading.Thread(target=self._help, daemon=True) for _ in range(size - 1)]
 
     def __enter__(self) -> "_Team":
@@ -99,9 +111,9 @@ class _Team:
         _local.team = self
         return self
 
-    def __exit__(self, *_: object) -> None:
-        _local.team = None
-        self._stop(SystemExit())
+    def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
+        _local.team, self._closed = None, True
+        self._stop(error)
         for helper in self._helpers:
             helper.join()
 
@@ -121,17 +133,13 @@ class _Team:
             self._work(None)
 
     def _work(self, awaited: _Call | None) -> None:
-        """Until that call is done. The tasks of older calls are left, as they may take long."""
+        """Until that call is done, or with none until the team is closed."""
         while True:
             with self._changed:
-                if self._error is not None:
-                    raise self._error
-                if awaited and not awaited.unfinished:
-                    return
-                calls = self._calls[self._calls.index(awaited) if awaited else 0 :]
-                if (call := next((call for call in calls if call.has_work), None)) is None:
+                while not self._done(awaited) and not self._open_call(awaited):
                     self._changed.wait()
-                    continue
+                if self._done(awaited) or (call := self._open_call(awaited)) is None:
+                    return
                 k, item = call.waiting.popleft()
             try:
                 call.results[k] = call.task(item)
@@ -141,9 +149,19 @@ class _Team:
             with self._changed:
                 call.unfinished -= 1
                 self._changed.notify_all()
-            del call, calls, item  # or an idle thread would keep their arrays alive
+            del call, item  # or an idle thread would keep their arrays alive
 
-    def _stop(self, error: BaseException) -> None:
+    def _done(self, awaited: _Call | None) -> bool:
+        if self._error is not None:
+            raise self._error
+        return not awaited.unfinished if awaited else self._closed
+
+    def _open_call(self, awaited: _Call | None) -> _Call | None:
+        """The tasks of older calls than the awaited one are left, as they may take long."""
+        calls = self._calls[self._calls.index(awaited) if awaited else 0 :]
+        return next((call for call in calls if call.has_work), None)
+
+    def _stop(self, error: BaseException | None) -> None:
         with self._changed:
             self._error = self._error or error
             self._changed.notify_all()

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import lru_cache, reduce
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from pyscf_rsbw.active.labels import determinant_labels, fold, groups, product_l
 from pyscf_rsbw.active.spin import step_tensor
 from pyscf_rsbw.qspace.basis.spans import Span
 from pyscf_rsbw.support.linalg import Array, slices
+from pyscf_rsbw.support.threads import slow_property
 
 LONG_PRODUCT, PIECE = 2e8, 1_000_000
 Elements = list[tuple[Array, Array]]
@@ -40,7 +41,7 @@ class Path:
     before: "Path | None" = None  # without the last operator to act, which is `op`
     op: str = ""
 
-    @cached_property
+    @slow_property
     def steps(self) -> tuple[Any, ...]:
         """One sparse matrix for each operator. They are costly, and many paths go unused."""
         if self.before is None:

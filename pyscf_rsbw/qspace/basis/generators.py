@@ -18,7 +18,7 @@ from pyscf_rsbw.active.labels import determinant_labels, fold, groups, product_l
 from pyscf_rsbw.qspace.basis.elements import paths
 from pyscf_rsbw.qspace.basis.families import Family
 from pyscf_rsbw.support.linalg import Array, ranges, slices
-from pyscf_rsbw.support.threads import each
+from pyscf_rsbw.support.threads import each, slow_property
 
 CACHE = 400_000
 """Elements of the images that are made at a time."""
@@ -104,7 +104,7 @@ class SpanGenerators:
         """The label of each."""
         return determinant_labels(self.sector, self._labels)
 
-    @cached_property
+    @slow_property
     def _sources(self) -> list[tuple[Any, Folded]]:
         """For each family, its last step, if it has one, and what that acts on."""
         parents = {f.parent.sector: f.string[0] for f in self.families if f.parent}
@@ -114,7 +114,7 @@ class SpanGenerators:
             for f in self.families
         ]
 
-    @cached_property
+    @slow_property
     def _layout(self) -> tuple[list[slice], Array]:
         """The folded columns of each family, and the column of each generator."""
         repeats = [self.sector.norb if family.parent else 1 for family in self.families]
