@@ -1,7 +1,7 @@
 """J of the real dimers at each level, with its cost.
 
     python benchmarks/couplings.py dimer [--orbitals rohf] [--qspace ddci] [--cutoff 1e-5]
-                                         [--conv-tol 1e-8] [--ddci-orbitals]
+                                         [--conv-tol 1e-8] [--ddci-orbitals] [--max-memory 14000]
     python benchmarks/couplings.py report
 
 Each result is added to `data/speed/couplings.json` as it arrives. J is in cm-1 for H = -J S1.S2,
@@ -33,8 +33,8 @@ def keep_orbitals_of(run):
     truncation._mean_density = lambda *_: densities[0]
 
 
-def compute(name, orbitals, qspace, cutoff, conv_tol, ddci_orbitals):
-    mc = dimers.ORBITALS[orbitals](dimers.reference(name, max_memory=14000))
+def compute(name, orbitals, qspace, cutoff, conv_tol, ddci_orbitals, max_memory):
+    mc = dimers.ORBITALS[orbitals](dimers.reference(name, max_memory=max_memory))
     options = {**dimers.RECIPE, "cutoff": cutoff, "conv_tol": conv_tol}
     run = partial(mc.rsbw, spin="magnetic", frozen="auto", chkfile=None, verbose=3, **options)
     if ddci_orbitals:
@@ -61,10 +61,11 @@ if __name__ == "__main__":
     parser.add_argument("--qspace", choices=["ddci", "full"], default="ddci")
     parser.add_argument("--conv-tol", type=float, default=1e-8)
     parser.add_argument("--ddci-orbitals", action="store_true")
+    parser.add_argument("--max-memory", type=float, default=14000)
     given = parser.parse_args()
     found = {}
     if given.dimer != "report":
-        limits = given.cutoff, given.conv_tol, given.ddci_orbitals
+        limits = given.cutoff, given.conv_tol, given.ddci_orbitals, given.max_memory
         run = compute(given.dimer, given.orbitals, given.qspace, *limits)
         qspace = given.qspace + " in DDCI's orbitals" * given.ddci_orbitals
         found[f"{given.dimer}, {given.orbitals}, {qspace}, cutoff {given.cutoff}"] = run

@@ -36,12 +36,17 @@ def timed(function):
     return function(), time.process_time() - start
 
 
-def ours(case):
+def converged_cas(case):
+    """With the seconds that it took."""
     rings, basis, fitted = CASES[case]
     start = pi_cas(rings, basis)
     mf = start._scf if fitted else start.mol.RHF().run(start._scf.make_rdm1())
     mc = quasi_newton(mcscf.CASSCF(mf, start.ncas, start.nelecas))
-    _, casscf = timed(lambda: mc.run(start.mo_coeff))
+    return timed(lambda: mc.run(start.mo_coeff))
+
+
+def ours(case):
+    mc, casscf = converged_cas(case)
     pt, energy = timed(lambda: mc.rsbw(frozen="auto"))
     gradient, seconds = timed(pt.Gradients().kernel)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3

@@ -15,7 +15,7 @@ from pyscf_rsbw.options import Options
 from pyscf_rsbw.qspace.basis.builder import LONG_GENERATORS
 from pyscf_rsbw.qspace.basis.classes import CAS, CONTRACTED, SPIN_FREE_DOUBLES, Kind
 from pyscf_rsbw.qspace.coupling.couplings import BATCH
-from pyscf_rsbw.qspace.product.choice import GAMMA_LIMIT
+from pyscf_rsbw.qspace.product.links import GAMMA_LIMIT
 from pyscf_rsbw.qspace.terms import terms
 from pyscf_rsbw.support.linalg import Array
 from pyscf_rsbw.support.thresholds import SINGLE_FIELDS
@@ -171,7 +171,7 @@ class BlockSize:
         if self.options.order == 2:
             return kept
         kept += sum((s.size + n) * n for k in self.kinds[1:] for s, n in self.spans(k).items())
-        return kept + self.solver() + sum(size for size in self._gammas() if size <= GAMMA_LIMIT)
+        return kept + self.solver() + sum(n for n in self._gammas() if 4 * n <= GAMMA_LIMIT)
 
     @property
     def allowed(self) -> float:

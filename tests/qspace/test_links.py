@@ -128,11 +128,11 @@ def test_factorised_integrals(problem, symmetric, monkeypatch):
 @pytest.mark.parametrize("hard", [False, slow(True)])
 def test_every_way_through_ci_vectors(problem, rank, hard, monkeypatch):
     """`rank` counts through the plans. If it is `hard`, the integrals are read from disk."""
-    alone, strings = links.Forms.alone, set()
+    strings = set()
 
     def forms(self, term):
         strings.add(term.string)
-        found = list(alone(self, term))[-len(list(direct.plans(term, self.bra, self.ket))) :]
+        found = list(self._direct(term))
         return [found[rank % len(found)]]
 
     kinds = force(monkeypatch, forms)

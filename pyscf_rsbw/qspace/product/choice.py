@@ -12,14 +12,12 @@ from typing import NamedTuple
 from pyscf_rsbw.qspace.basis.classes import ExcitationClass
 from pyscf_rsbw.qspace.contract import COPY_COST
 from pyscf_rsbw.qspace.product.kernel import CALLS, joint_counts
-from pyscf_rsbw.qspace.product.links import Form, Forms, Link, Use
+from pyscf_rsbw.qspace.product.links import GAMMA_LIMIT, Form, Forms, Link, Use
 from pyscf_rsbw.qspace.product.operands import Assembled, Operands
 from pyscf_rsbw.qspace.terms import Term, terms
 from pyscf_rsbw.support.threads import each
 
 Pair = tuple[ExcitationClass, ExcitationClass]
-GAMMA_LIMIT = 2_000_000
-"""Forms that hold fewer elements count among the working memory."""
 LEAST_PRICE, READING = 150.0, 40.0
 """Of a byte: what it costs to get from the system, and to read from disk."""
 LINK_SHARE = 0.7

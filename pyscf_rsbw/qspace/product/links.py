@@ -42,6 +42,8 @@ from pyscf_rsbw.support.linalg import Array
 
 MANY_VALUES = 250_000
 """Among so many integrals, the rounding errors of single precision average out."""
+GAMMA_LIMIT, QUICK_GAMMA = 2_000_000, 5e8
+"""So few bytes count among the working memory, and so few multiplications take no time."""
 LOW_RANK = 30
 """Integrals with so many times the elements of Gamma are worth a search for its rank."""
 
@@ -115,10 +117,20 @@ class Forms:
         )
 
     def alone(self, term: Term) -> Iterator[Form]:
+        """Rivals take time to price, so a form with a small Gamma or few integrals has none."""
         if self.explicit:
-            yield self._in_blocks(term)
-            if self.operands.integrals.naux and len(term.spaces) == 4:
+            yield (stored := self._in_blocks(term))
+            many = prod(self.operands.orbitals.shape(term.spaces)) > MANY_VALUES
+            if self.operands.integrals.naux and len(term.spaces) == 4 and many:
                 yield self._factorised(term)
+            if (
+                stored.making < QUICK_GAMMA
+                and max(stored.peak, *stored.held.values()) < GAMMA_LIMIT
+            ):
+                return
+        yield from self._direct(term)
+
+    def _direct(self, term: Term) -> Iterator[Form]:
         x, size = self._extent(term).x, np.dtype(self._precision(term)).itemsize
         for plan in plans(term, self.bra, self.ket):
             link = DirectLink(term, self.bra, self.ket, plan, self.operands, self._precision(term))
