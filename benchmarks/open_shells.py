@@ -23,7 +23,7 @@ import radicals
 RESULTS = DATA / "open_shells" / "results.json"
 LEVELS = {"second": {}, "cepa": {"order": "cepa", "cutoff": 1e-5}}
 LONG, LOOSE = ("CN", "ClO2", "ZnO"), {"conv_tol": 1e-4}
-"""These take minutes for each iteration, so their series stop at a few thousandths of an eV."""
+"""These take longest, so their series stop at a few thousandths of an eV."""
 PEERS = ("CASPT2", "CASPT3", "PC-NEVPT2")
 NAMES = [name for name in radicals.NAMES if name not in radicals.UNMATCHED]
 

@@ -20,7 +20,7 @@ from pyscf_rsbw.orbitals.start.choice import start_orbitals
 from pyscf_rsbw.storage.checkpoint import saved_results
 from pyscf_rsbw.surfaces.crossing import find_crossing
 
-__version__ = "0.4.0"
+__version__ = "0.4.1"
 __all__ = [
     "RSBW",
     "CheckpointError",

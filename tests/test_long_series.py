@@ -5,16 +5,17 @@ import re
 import shutil
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from pyscf import gto, lib, mcscf
 
-from pyscf_rsbw import average_spins, quasi_newton
+from pyscf_rsbw import ConvergenceWarning, average_spins, quasi_newton
 from pyscf_rsbw.qspace.product.hamiltonian import Hamiltonian
-from pyscf_rsbw.run import higher_orders
+from pyscf_rsbw.run import higher_orders, tolerance
 from pyscf_rsbw.support import threads
-from pyscf_rsbw.theory import search
+from pyscf_rsbw.theory import search, summed
 from tests.systems import WATER, casci, mean_field, slow
 
 EV = 1 / 27.211386
@@ -63,8 +64,7 @@ def test_sweeps_save_iterations_and_change_no_energy(water, monkeypatch):
     assert iterations(few) < iterations(many)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("distance", [1.6, 2.0, 2.4])
+@pytest.mark.parametrize("distance", [slow(1.6), slow(2.0), 2.4])
 def test_a_small_j_keeps_its_digits(distance):
     mc = casci(f"H 0 0 {-distance}; He 0 0 0; H 0 0 {distance}", "6-31g", spin=2)
     options = {"nstates": 2, "qspace": "ddci", "order": "cepa"}
@@ -72,6 +72,35 @@ def test_a_small_j_keeps_its_digits(distance):
     tight = mc.rsbw(cutoff=1e-5, conv_tol=1e-10, **options).exchange_coupling()
     assert cut == pytest.approx(uncut, rel=0.03)
     assert mc.rsbw(cutoff=1e-5, **options).exchange_coupling() == pytest.approx(tight, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    "gaps, error, loose",
+    [
+        ([1.0e-3, 1.0e-3], 5e-6, set()),  # both energies are within 1 % of the gap
+        ([1.0e-3, 1.0e-3], 2e-5, {0, 1}),  # too few iterations to tell
+        ([0.99e-3, 0.998e-3, 1.0e-3], 2e-5, set()),
+        ([0.9e-3, 0.98e-3, 1.0e-3], 2e-5, {0, 1}),
+        ([0.9e-3, 1.0e-3, 1.0e-3], 2e-5, {0, 1}),  # it stood still by chance
+    ],
+)
+def test_when_a_small_gap_has_settled(gaps, error, loose):
+    searches = {
+        k: SimpleNamespace(track=SimpleNamespace(energy=energy), error=error, shrinking=0.4)
+        for k, energy in enumerate([0.0, gaps[-1]])
+    }
+    history = [{0: 0.0, 1: gap} for gap in gaps]
+    assert summed._loose_gaps(searches, history, np.full((2, 2), 1e-8)) == loose
+
+
+def test_an_unsettled_gap_is_not_called_converged(monkeypatch):
+    mc = casci("H 0 0 -2; He 0 0 0; H 0 0 2", "6-31g", spin=2)
+    options = {"nstates": 2, "order": "cepa", "cutoff": 1e-3, "max_cycle": 3}
+    monkeypatch.setattr(tolerance, "LOOSEST_SUM", 3e-3)
+    assert mc.rsbw(**options).converged.all()
+    monkeypatch.setattr(summed, "PART_OF_GAP", 1e-6)
+    with pytest.warns(ConvergenceWarning):
+        assert not mc.rsbw(**options).converged.any()
 
 
 @pytest.mark.parametrize("qspace", ["full", slow("ddci")])

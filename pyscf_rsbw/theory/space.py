@@ -37,7 +37,7 @@ Solver = Generator[Any, Array, T]
 Multiply = Callable[[dict[int, Any]], dict[int, Array]]
 """H times one vector for each of several states."""
 STEP_COST = 1000
-"""In multiplications for each amplitude, what a solver does between two products."""
+"""In multiplications for each amplitude, a few passes over a vector, as a solver makes them."""
 
 
 @dataclass(frozen=True)

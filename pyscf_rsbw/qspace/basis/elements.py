@@ -190,7 +190,7 @@ def _whole(bra: Span, left: Path, rights: list[Path], ket: Span) -> Iterator[Arr
         yield r.transpose(*range(split, -1, -1), *range(split + 1, r.ndim))
 
 
-class _Images(NamedTuple):
+class _ImageBlock(NamedTuple):
     """Of the functions with one label, under the operators' orbitals with one label."""
 
     functions: Array
@@ -205,7 +205,7 @@ def _images(
     dtype: DTypeLike,
     of_bra: bool,
     factors: Array,
-) -> dict[int, list[_Images]]:
+) -> dict[int, list[_ImageBlock]]:
     """Under a sum of paths to one sector, by the label of their CSFs."""
     assert span.labels is not None
     path, start = routes[0], active.basis(span.sector)
@@ -223,19 +223,19 @@ def _images(
             for route, factor in zip(routes, factors.tolist(), strict=True)
         )
         images[..., part] = reduce(operator.iadd, terms).reshape(csfs.size, len(places), -1)
-    found: dict[int, list[_Images]] = {}
+    found: dict[int, list[_ImageBlock]] = {}
     for label, rows in groups(csfs.shared(determinant_labels(path.sector, orbitals))):
         of_label = images[rows].reshape(len(rows), -1)
         for other, functions in groups(labels):
             if (chosen := np.flatnonzero(by_orbitals == label ^ other)).size:
                 flat = places[chosen, None] * values.shape[1] + columns[functions]
                 taken = of_label.take((flat.T if of_bra else flat).ravel(), axis=1)
-                found.setdefault(label, []).append(_Images(functions, chosen, taken))
+                found.setdefault(label, []).append(_ImageBlock(functions, chosen, taken))
     return found
 
 
 def _overlaps(
-    bras: dict[int, list[_Images]], kets: dict[int, list[_Images]], width: int
+    bras: dict[int, list[_ImageBlock]], kets: dict[int, list[_ImageBlock]], width: int
 ) -> Iterator[Block]:
     for label in bras.keys() & kets.keys():
         for bra, ket in product(bras[label], kets[label]):

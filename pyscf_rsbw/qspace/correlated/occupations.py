@@ -18,6 +18,7 @@ from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.support.linalg import Array, slices
 from pyscf_rsbw.support.memory import Scratch, Stored
 from pyscf_rsbw.support.threads import each
+from pyscf_rsbw.theory.space import STEP_COST
 
 PIECE = 500_000
 """Amplitudes that are unpacked at a time."""
@@ -47,7 +48,7 @@ def outer_densities(
 
     for kind in blocks[0].classes:
         batches = perturbers(reference, [(b.classes[kind], b.model) for b in blocks], scratch)
-        work = 1000 * sum(blocks[position[state.spin]].classes[kind].size for state in states)
+        work = STEP_COST * sum(blocks[position[state.spin]].classes[kind].size for state in states)
         each(partial(add, batches), range(len(states)), work, scratch.workers(0))
     return totals
 

@@ -105,10 +105,9 @@ class _Market:
 
     def choices(self) -> list[list[Form]]:
         """For each offer. The integrals that find no room are marked for the disk."""
-        price, dearest = (
-            LEAST_PRICE,
-            READING * max((o.applications for o in self._offers), default=0),
-        )
+        # Over this price, the integrals had better go to disk than push out other forms.
+        dearest = READING * max((offer.applications for offer in self._offers), default=0)
+        price = LEAST_PRICE
         while True:
             choices = [self._best(offer, price) for offer in self._offers]
             forms = [form for forms in choices for form in forms]

@@ -36,20 +36,22 @@ PIECE = 1_500_000
 """Elements of the images that are made at a time."""
 
 
-class Plan(NamedTuple):
-    split: int  # the length of the head
+class Split(NamedTuple):
+    """One way to cut a string."""
+
+    head: int  # its length
     bundles: list[Bundle]
     order: Order | None  # if the bra's side is stored
 
 
-def plans(term: Term, bra: ExcitationClass, ket: ExcitationClass) -> Iterator[Plan]:
+def plans(term: Term, bra: ExcitationClass, ket: ExcitationClass) -> Iterator[Split]:
     """A stored side has at most one factor, whose layout suits the transposed orders."""
     length = len(factored(term).ops)
     for split, bundled in enumerate(bundles(term, bra, ket)):
-        yield Plan(split, bundled, None)
+        yield Split(split, bundled, None)
         for order in ORDERS:
             if split == length or (split == length - 1 and order.transposed):
-                yield Plan(split, bundled, order)
+                yield Split(split, bundled, order)
 
 
 class _Sides(NamedTuple):
@@ -68,13 +70,13 @@ class DirectLink:
         term: Term,
         bra: ExcitationClass,
         ket: ExcitationClass,
-        plan: Plan,
+        plan: Split,
         operands: Operands,
         dtype: DTypeLike,
     ) -> None:
         self._bra, self._order, self._operands, self._dtype = bra, plan.order, operands, dtype
         letters, (made, removed) = factored(term).letters, map(term.changed, (term.bra, term.ket))
-        head, tail = letters[: plan.split][::-1], letters[plan.split :]
+        head, tail = letters[: plan.head][::-1], letters[plan.head :]
         if plan.order is None:
             self.integrals = assembled(term, (tail + made, "", head + removed), (0, 1, 2), dtype)
         else:

@@ -25,7 +25,7 @@ from pyscf_rsbw.support.linalg import Array
 from pyscf_rsbw.support.memory import Scratch
 from pyscf_rsbw.support.threads import each
 from pyscf_rsbw.support.thresholds import AVERAGING
-from pyscf_rsbw.theory.space import Request, Sweep
+from pyscf_rsbw.theory.space import STEP_COST, Request, Sweep
 
 Amplitudes = dict[ExcitationClass, Array]
 STAGES = {CAS.label: 0, "1h": 1, "1p": 1, "2h": 2, "1h1p": 2}
@@ -105,9 +105,7 @@ class Hamiltonian:
         costs = {k: self.cost(k) for k in requests}
         order = sorted(requests, key=lambda k: -costs[k])
         # One state at a time needs least memory, and the cores then share its links.
-        unpacked = max(
-            sum(map(self.tilings[k].unpacked_size, self.tilings[k].parts)) for k in order
-        )
+        unpacked = max(sum(map(tiling.unpacked_size, tiling.parts)) for tiling in self.tilings)
         most = self._scratch.workers(2 * unpacked * np.dtype(self.dtype).itemsize)
 
         def of_state(k: int) -> Array:
@@ -140,6 +138,7 @@ class Hamiltonian:
         members, sources, total = list(tiling.parts), Amplitudes(), np.zeros_like(vector)
         stage = {m: STAGES.get(m.kind.label, 3) if sweep else 0 for m in members}
         in_cas = not sweep and not vector[tiling.parts[members[0]].stop :].any()
+        # What the CAS alone gives is w, which needs the precision of its links.
         dtypes = {m: self._precision(m, members[0] if in_cas else m) for m in members}
 
         def unpack(member: ExcitationClass) -> None:
@@ -156,12 +155,9 @@ class Hamiltonian:
         for number in sorted(set(stage.values())):
             present = [member for member in members[::-1] if stage[member] == number]
             self._add_links(tiling, sources, list(product(sources, present)), dtypes, total)
-            each(
-                unpack, present, 1000 * sum(member.size for member in present) / tiling.labels.order
-            )
-        rest = [
-            (a, b) for a, b in product(members, repeat=2) if a in sources and stage[a] >= stage[b]
-        ]
+            size = sum(member.size for member in present) / tiling.labels.order
+            each(unpack, present, STEP_COST * size)
+        rest = [(a, b) for a in members if a in sources for b in members if stage[a] >= stage[b]]
         self._add_links(tiling, sources, rest, dtypes, total)
         return total
 
@@ -174,6 +170,7 @@ class Hamiltonian:
         total: Array,
     ) -> None:
         """The links from one class to another, for each of `directions`."""
+        # By spectators and by the class that they end in, the links with the class they start in.
         routes: dict[str, dict[ExcitationClass, list[tuple[ExcitationClass, Links]]]] = {}
         for start, end in directions:
             for spectators, links in self._between(*map(tiling.linked, (start, end))).items():
@@ -205,13 +202,8 @@ class Hamiltonian:
             found = self._batches(tiling, spectators)
             cost = sum(links.cost for to_end in ends.values() for _, links in to_end)
             costs |= {c: cost * c.width / sum(c.width for c in found) for c in found}
-        work = sum(costs.values())
-        each(
-            of_batch,
-            sorted(costs, key=lambda columns: -costs[columns]),
-            work,
-            1 + self._scratch.workers(0),
-        )
+        work, dearest = sum(costs.values()), sorted(costs, key=lambda columns: -costs[columns])
+        each(of_batch, dearest, work, 1 + self._scratch.workers(0))  # the reserve holds two
         each(lambda end: tiling.add_packed(end, targets.pop(end), total), list(targets)[::-1], work)
 
     def _apply(self, links: Links, pair: Pair, source: Array, target: Array, label: int) -> None:
