@@ -93,9 +93,8 @@ def test_when_a_small_gap_has_settled(gaps, error, loose):
     assert summed._loose_gaps(searches, history, np.full((2, 2), 1e-8)) == loose
 
 
-def test_an_unsettled_gap_is_not_called_converged(monkeypatch):
-    mc = casci("H 0 0 -2; He 0 0 0; H 0 0 2", "6-31g", spin=2)
-    options = {"nstates": 2, "order": "cepa", "cutoff": 1e-3, "max_cycle": 3}
+def test_an_unsettled_gap_is_not_called_converged(water, monkeypatch):
+    mc, options = water, {"order": "cepa", "cutoff": 1e-3, "max_cycle": 3}
     monkeypatch.setattr(tolerance, "LOOSEST_SUM", 3e-3)
     assert mc.rsbw(**options).converged.all()
     monkeypatch.setattr(summed, "PART_OF_GAP", 1e-6)
