@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from pyscf import gto, lib, mcscf
 
-from pyscf_rsbw import ConvergenceWarning, average_spins, quasi_newton
+from pyscf_rsbw import ConvergenceWarning, RSBWWarning, average_spins, quasi_newton
 from pyscf_rsbw.qspace.product.hamiltonian import Hamiltonian
 from pyscf_rsbw.run import higher_orders, tolerance
 from pyscf_rsbw.support import threads
@@ -86,11 +86,30 @@ def test_a_small_j_keeps_its_digits(distance):
 )
 def test_when_a_small_gap_has_settled(gaps, error, loose):
     searches = {
-        k: SimpleNamespace(track=SimpleNamespace(energy=energy), error=error, shrinking=0.4)
-        for k, energy in enumerate([0.0, gaps[-1]])
+        k: SimpleNamespace(energies=energies, error=error, shrinking=0.4)
+        for k, energies in enumerate([[0.0] * len(gaps), gaps])
     }
-    history = [{0: 0.0, 1: gap} for gap in gaps]
-    assert summed._loose_gaps(searches, history, np.full((2, 2), 1e-8)) == loose
+    assert summed._loose_gaps(searches, np.full((2, 2), 1e-8)) == loose
+
+
+def test_only_the_state_that_lags_catches_up():
+    searches = {
+        k: SimpleNamespace(energies=[1e-4 * k] * count, error=2e-5, shrinking=0.4)
+        for k, count in enumerate([5, 5, 6, 6])
+    }
+    assert summed._loose_gaps(searches, np.full((4, 4), 1e-8)) == {0, 1}
+
+
+def test_the_gaps_of_a_displaced_state_are_tested(water, monkeypatch):
+    expected, seen, loose_gaps = water.rsbw(**CUT), [], summed._loose_gaps
+    answers = iter([True])
+    monkeypatch.setattr(summed, "_coincide", lambda *_: next(answers, False))
+    monkeypatch.setattr(summed, "_shared", lambda track: np.zeros(0))
+    monkeypatch.setattr(summed, "Davidson", lambda t, *a: search.Davidson(t.taken.clear() or t, *a))
+    monkeypatch.setattr(summed, "_loose_gaps", lambda *a: seen.append(a[0]) or loose_gaps(*a))
+    with pytest.warns(RSBWWarning):
+        assert water.rsbw(**CUT).e_tot == pytest.approx(expected.e_tot, abs=3e-5)
+    assert seen[-1] is not seen[0] and len(seen[-1]) == 2
 
 
 def test_an_unsettled_gap_is_not_called_converged(water, monkeypatch):

@@ -171,7 +171,7 @@ class BlockSize:
         if self.options.order == 2:
             return kept
         kept += sum((s.size + n) * n for k in self.kinds[1:] for s, n in self.spans(k).items())
-        return kept + self.solver() + sum(n for n in self._gammas() if 4 * n <= GAMMA_LIMIT)
+        return kept + self.solver()
 
     @property
     def allowed(self) -> float:
@@ -189,9 +189,13 @@ class BlockSize:
         return 0.5 if single else 1.0
 
     def solver(self) -> float:
-        """The vectors that each state keeps in memory; third order takes seven more."""
-        count = max(5 * self.precision, 2 + self.precision) + 7 * (self.options.order != "cepa")
-        return self.nstates * count * self.allowed * self.vector
+        """The small Gammas, and each state's vectors.
+
+        A search keeps five, and a ladder that is not in memory copies two. Third order takes six.
+        """
+        count = 7 * self.precision + 6 * (self.options.order != "cepa")
+        gammas = sum(size for size in self._gammas() if 4 * size <= GAMMA_LIMIT)
+        return self.nstates * count * self.allowed * self.vector + gammas
 
     def product(self) -> float:
         """The peak during H times a vector, or while one state's vector is whole."""

@@ -20,7 +20,6 @@ from pyscf_rsbw.run.states import States, summed_states
 from pyscf_rsbw.run.tolerance import Tolerances, degenerate_levels, long_tolerances
 from pyscf_rsbw.support.linalg import Array
 from pyscf_rsbw.support.memory import MB, Stored
-from pyscf_rsbw.support.threads import sharing
 from pyscf_rsbw.support.thresholds import (
     LARGEST_SPLIT,
     PART_OF_GAP,
@@ -90,7 +89,7 @@ def to_all_orders(
         return job.scratch.put(vector.astype(hamiltonian.vector_dtype, copy=False))
 
     try:
-        with sharing(sum(map(hamiltonian.cost, range(len(tracks))))):
+        with hamiltonian.on_all_cores():
             solutions, displaced = summed(
                 tracks, hamiltonian.multiply, job.iteration, store, after_round, tolerances.gaps
             )

@@ -41,6 +41,7 @@ class Davidson:
     """Keeps its track up to date.
 
     Attributes:
+        energies: after each iteration.
         error: of the energy, on the safe side.
         shrinking: the last residual over the one before, at most 1.
         satisfied: whether it has no reason of its own to go on.
@@ -60,6 +61,7 @@ class Davidson:
         self._y = self._previous = np.zeros(0)
         self._directions: list[Array] = []  # the residual or the correction, until the next step
         self._steps, self._mismatch = 0, np.inf
+        self.energies: list[float] = []
         self.error, self.shrinking = np.inf, 1.0
         self.converged = self.satisfied = self.exhausted = False
 
@@ -124,6 +126,7 @@ class Davidson:
         self.error = np.maximum(extrapolated, predicted) * TAIL + self._mismatch
         track.energy, track.residual, track.shifts = energy, norm, self._shifts.classes
         track.cycle += 1
+        self.energies.append(energy)
         self._directions = [residual if track.sweeps else correction]
         self.converged = bool(norm < self._target * abs(y[0]) and self.error < self._tolerance)
         self.satisfied = self.converged and (norm < POLISHED_RESIDUAL or len(track.w) >= SMALL)

@@ -43,7 +43,9 @@ def summed(
     for _ in tracks:
         for k in pending & displaced:
             tracks[k].vector = None
-        searches = {k: Davidson(tracks[k], iteration, store) for k in sorted(pending)}
+        # The gaps to a displaced state are new, so the others go on from where they stand.
+        again = sorted(pending) if gap_errors is None else range(len(tracks))
+        searches = {k: Davidson(tracks[k], iteration, store) for k in again}
         solutions.update(_searched(searches, multiply, after_round, gap_errors))
         pending = set()
         for pair in combinations(range(len(tracks)), 2):
@@ -78,39 +80,38 @@ def _searched(
 ) -> dict[int, Solution]:
     """The searches iterate in step, for as long as they or one of their gaps have need."""
     run_together({k: search.start() for k, search in searches.items()}, multiply, after_round)
-    history = [{k: search.track.energy for k, search in searches.items()}]
     while True:
-        loose = set() if gap_errors is None else _loose_gaps(searches, history, gap_errors)
+        loose = set() if gap_errors is None else _loose_gaps(searches, gap_errors)
         going = [
             k for k, s in searches.items() if not s.exhausted and (k in loose or not s.satisfied)
         ]
         if not going:
             break
         run_together({k: searches[k].step() for k in going}, multiply, after_round)
-        history.append({k: searches[k].track.energy for k in going})
     for k in loose:
         searches[k].converged = False
     return {k: search.solution() for k, search in searches.items()}
 
 
-def _loose_gaps(
-    searches: dict[int, Davidson], history: list[dict[int, float]], gap_errors: Array
-) -> set[int]:
+def _loose_gaps(searches: dict[int, Davidson], gap_errors: Array) -> set[int]:
     """The states that must go on, because a small gap is not yet known to `PART_OF_GAP`.
 
-    The spin states of a magnet converge alike, so their gap settles long before their energies.
-    `history` has the energies of the states that took part in each iteration.
+    The spin states of a magnet converge alike, so after as many iterations of each, their gap is
+    far better than their energies.
     """
     loose = set()
-    for j, k in combinations(searches, 2):
-        first, second = searches[j], searches[k]
-        allowed = max(PART_OF_GAP * abs(first.track.energy - second.track.energy), gap_errors[j, k])
-        gaps = [energies[j] - energies[k] for energies in history[-3:] if {j, k} <= energies.keys()]
-        if len(gaps) == 3:
+    for pair in combinations(searches, 2):
+        first, second = (searches[k] for k in pair)
+        allowed = max(PART_OF_GAP * abs(first.energies[-1] - second.energies[-1]), gap_errors[pair])
+        if first.error < allowed and second.error < allowed:
+            continue
+        if len(first.energies) == len(second.energies) >= 3:
             # As for an energy. One small change of a gap could be chance, so both must foretell it.
+            changes = abs(np.diff(np.subtract(first.energies[-3:], second.energies[-3:])))
             shrinking = max(first.shrinking, second.shrinking)
-            if TAIL * max(abs(np.diff(gaps)) * [shrinking**2, shrinking]) < allowed:
+            if TAIL * max(changes * [shrinking**2, shrinking]) < allowed:
                 continue
-        if not (first.error < allowed and second.error < allowed):
-            loose |= {n for n in (j, k) if not searches[n].error < allowed / TAIL}
+        rough = [k for k in pair if not searches[k].error < allowed / TAIL]
+        fewest = min(len(searches[k].energies) for k in rough)
+        loose |= {k for k in rough if len(searches[k].energies) == fewest}
     return loose

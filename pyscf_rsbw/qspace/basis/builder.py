@@ -182,7 +182,8 @@ class SpanBuilder:
     ) -> dict[int, Array]:
         """By label, X^T <g|H|g'> X for the basis X[g, k], a few columns at a time."""
         matrices = {label: np.zeros(basis.shape) for label, basis in bases.items()}
-        batch = max(self.scratch.buffer, self.scratch.budget / 8 / 4) / generators.sector.size
+        room = min(self.scratch.budget, self.scratch.available) / 8 / 8  # other spins take some too
+        batch = max(self.scratch.buffer, room) / generators.sector.size
         lock = Lock()
 
         def add(columns: slice, products: Array, label: int, rows: Array, values: Array) -> None:
@@ -196,6 +197,7 @@ class SpanBuilder:
             vectors = generators.combine({k: basis[:, columns] for k, basis in bases.items()})
             products = h.apply(generators.sector, vectors)
             generators.each_piece(partial(add, columns, products))
+            del vectors, products
         halves = {label: bases[label].T @ matrix / 2 for label, matrix in matrices.items()}
         return {label: half + half.T for label, half in halves.items()}
 

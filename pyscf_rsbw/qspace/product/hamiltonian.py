@@ -1,6 +1,7 @@
 """H times a vector in P + Q, with no stored Q-Q matrix."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement, product
@@ -23,7 +24,7 @@ from pyscf_rsbw.qspace.product.tiling import Tiling
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.support.linalg import Array
 from pyscf_rsbw.support.memory import Scratch
-from pyscf_rsbw.support.threads import each
+from pyscf_rsbw.support.threads import each, sharing
 from pyscf_rsbw.support.thresholds import AVERAGING
 from pyscf_rsbw.theory.space import STEP_COST, Request, Sweep
 
@@ -99,6 +100,11 @@ class Hamiltonian:
         total = sum(links.cost for pair in pairs for links in self._between(*pair).values())
         paired = sum(p.stop - p.start for m, p in tiling.parts.items() if m.kind.particles == 2)
         return total + (self._ladder.cost(paired) if self._ladder else 0.0)
+
+    def on_all_cores(self) -> AbstractContextManager[object]:
+        """For many products. A ladder that is read or rebuilt needs the threads of BLAS instead."""
+        streamed = self._ladder is not None and not self._ladder.in_memory
+        return sharing(0.0 if streamed else sum(map(self.cost, range(len(self.tilings)))))
 
     def multiply(self, requests: Mapping[int, Request]) -> dict[int, Array]:
         """H times one vector for each of several states, in the precision of that vector."""

@@ -62,11 +62,11 @@ class Ladder:
         self._strips: list[tuple[Key, Stored]] | None = None
         size = sum(triangle(len(pairs)) for pairs in self._pairs.values())
         # The factor leaves room for the links and the solver's vectors.
-        self._in_memory = scratch.fits(2 * size, dtype)
-        if self._in_memory or not integrals.naux:
+        self.in_memory = scratch.fits(2 * size, dtype)
+        if self.in_memory or not integrals.naux:
             self._strips = []
             for key, strip in self._build():
-                stored = scratch.zeros(strip.shape, dtype, on_disk=not self._in_memory)
+                stored = scratch.zeros(strip.shape, dtype, on_disk=not self.in_memory)
                 stored[...] = strip
                 self._strips.append((key, stored))
 
@@ -118,7 +118,7 @@ class Ladder:
         batches: list[tuple[Key, list[_Rows]]] = []
         for key, pairs in self._pairs.items():
             # Strips that are read or rebuilt had better meet all rows at once.
-            height, room = self._buffer / 2 / len(pairs) if self._in_memory else 1e18, 0.0
+            height, room = self._buffer / 2 / len(pairs) if self.in_memory else 1e18, 0.0
             for _, _, source, target in (entry for entry in amplitudes if entry[:2] == key[:2]):
                 values = source[:, self._within[key]]
                 rows = np.flatnonzero(np.maximum(values.max(1), -values.min(1)) > ZERO_AMPLITUDE)
@@ -128,7 +128,7 @@ class Ladder:
                         room = height
                     batches[-1][1].append(_Rows(source, target, rows[part]))
                     room -= len(rows[part])
-        if self._in_memory and self._strips:
+        if self.in_memory and self._strips:
             strips, size = self._strips, sum(entry[2].size for entry in amplitudes)
             each(lambda batch: self._multiply(dict([batch]), strips), batches, self.cost(size))
         elif batches:
