@@ -34,10 +34,9 @@ def test_an_idle_core_helps_with_the_inner_tasks():
     assert each(lambda n: each(inner, range(n)), [4, 0]) == [[0, 1, 2, 3], []]
 
 
-def test_small_tasks_stay_on_this_thread():
-    assert set(each(lambda _: threading.get_ident(), range(50), cost=1e3)) == {
-        threading.get_ident()
-    }
+@pytest.mark.parametrize("limit", [{"cost": 1e3}, {"most": 1}, {"most": -5.0}])
+def test_small_tasks_and_those_without_room_stay_on_this_thread(limit):
+    assert set(each(lambda _: threading.get_ident(), range(50), **limit)) == {threading.get_ident()}
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])

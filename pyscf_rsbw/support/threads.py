@@ -9,7 +9,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache, cached_property
 from itertools import product
 from math import inf
@@ -31,7 +31,7 @@ def each(
     listed = list(items)
     # On n threads, BLAS alone gains about sqrt(n).
     least = 2 if getattr(_local, "team", None) else max(lib.num_threads() ** 0.5, 2)
-    with sharing(cost if min(len(listed), most) >= least else 0.0) as team:
+    with sharing(cost) if len(listed) >= least <= most else nullcontext() as team:
         return team.run(task, listed, most) if team else [task(item) for item in listed]
 
 
