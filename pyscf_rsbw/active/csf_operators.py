@@ -40,15 +40,15 @@ class CSFOperators:
 
     def __init__(self, basis: Callable[[Sector], CSFBasis] | None = None) -> None:
         self.basis, self._elements = basis or cache(CSFBasis), cache(self._made)
-        self._openings, self._closings = cache(self._opening), cache(self._closing)
+        self._openings, self._adjoints = cache(self._opening), cache(self._adjoint)
 
     def opening(self, factor: Factor, dtype: DTypeLike) -> Any:
         """As [(C', t), C], which gives a vector the index t."""
         return self._openings(factor, np.dtype(dtype))
 
-    def closing(self, factor: Factor, dtype: DTypeLike) -> Any:
-        """As [C', (C, t)], which sums over the index t of a vector."""
-        return self._closings(factor, np.dtype(dtype))
+    def adjoint(self, factor: Factor, dtype: DTypeLike) -> Any:
+        """As [(C, t), C'], which does the same going back."""
+        return self._adjoints(factor, np.dtype(dtype))
 
     def apply(self, factors: Sequence[Factor], vectors: Array) -> Array:
         """[C, k] to [C', t.., k], in any shape, with the index of the last factor first."""
@@ -60,11 +60,11 @@ class CSFOperators:
     def _opening(self, factor: Factor, dtype: DTypeLike) -> Any:
         return self._elements(factor).astype(dtype).tocsr()
 
-    def _closing(self, factor: Factor, dtype: DTypeLike) -> Any:
+    def _adjoint(self, factor: Factor, dtype: DTypeLike) -> Any:
         elements, width = self._elements(factor), factor.width
         new, t = np.divmod(elements.row, width)
-        shape = factor.end.multiplets, factor.start.multiplets * width
-        places = new, elements.col.astype(np.int64) * width + t
+        shape = factor.start.multiplets * width, factor.end.multiplets
+        places = elements.col.astype(np.int64) * width + t, new
         return sparse.csr_matrix((elements.data.astype(dtype), places), shape)
 
     def _made(self, factor: Factor) -> Any:

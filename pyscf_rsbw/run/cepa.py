@@ -52,9 +52,9 @@ def _hole_energy(
     shares = []
     for number, (k, index) in enumerate(own_functions(targets) + partners(targets)):
         tiling = hamiltonian.tilings[number]
-        space, w = replace(tracks[k].space, e0=zeroth_order(tiling)), tracks[k].w
+        space = replace(tracks[k].space, e0=zeroth_order(tiling), classes=tiling.classes)
+        w = tracks[k].w
         if number != k:
-            space = replace(space, classes={m.kind.label: p for m, p in tiling.parts.items()})
             w = hamiltonian.multiply({number: space.unit(index)})[number]
         gap = gaps(space, targets[k].solutions[2].energy, space.state.shift)
         gap[: len(space.state.e_rs)] = np.inf
@@ -70,13 +70,11 @@ def near_pole(hamiltonian: Hamiltonian, k: int, track: Track) -> tuple[str, floa
     """
     if hamiltonian.hole_energy is None:
         return None
-    layout, c = (
-        hamiltonian.tilings[k].layout,
-        track.solution / track.solution[track.space.state.index],
-    )
-    parts = track.space.classes.values()
+    c = track.solution / track.solution[track.space.state.index]
     per_hole, found = abs(hamiltonian.hole_energy).max(initial=0.0), []
-    for member, part, shift in zip(layout.classes, parts, track.shifts, strict=True):
+    for (member, part), shift in zip(
+        hamiltonian.tilings[k].parts.items(), track.shifts, strict=True
+    ):
         norm, lowered = dot(c[part], c[part]), abs(shift) + member.kind.holes * per_hole
         if (
             member.kind.holes

@@ -58,9 +58,7 @@ def zeroth_order(tiling: Tiling) -> Array:
 def space_of(target: Target, tiling: Tiling, dtype: DTypeLike = float, h0: bool = True) -> Space:
     """Whatever H0 is, the diagonal of Dyall's is the better preconditioner."""
     e0 = zeroth_order(tiling) if h0 else np.broadcast_to(np.inf, tiling.size)
-    parts = {member.kind.label: part for member, part in tiling.parts.items()}
     symmetries = target.block.symmetries[abs(target.functions).argmax(axis=0)]
     mixing = symmetries == symmetries[target.state.index]
-    return Space(
-        target.state, e0, tiling.diagonal(lambda span: span.diagonal, dtype), parts, mixing
-    )
+    diagonal = tiling.diagonal(lambda span: span.diagonal, dtype)
+    return Space(target.state, e0, diagonal, tiling.classes, mixing)

@@ -60,7 +60,7 @@ class Davidson:
         self._shifts = Shifts(0.0, 0.0, np.zeros(len(space.classes)))
         self._y = self._previous = np.zeros(0)
         self._directions: list[Array] = []  # the residual or the correction, until the next step
-        self._steps, self._mismatch = 0, np.inf
+        self._mismatch = np.inf
         self.energies: list[float] = []
         self.error, self.shrinking = np.inf, 1.0
         self.converged = self.satisfied = self.exhausted = False
@@ -97,7 +97,7 @@ class Davidson:
             rivals = subspace.candidates(shifts)[1][:, 1 : MAX_MODEL_VECTORS + 1]
             previous = np.pad(self._previous, (0, len(y) - len(self._previous)))
             y = y @ subspace.collapse(np.c_[y, previous, rivals])
-        self._previous, self._steps = y, self._steps + 1
+        self._previous = y
         if self.track.sweeps:
             grown = yield from swept(subspace, shifts, self._directions.pop())
         else:
@@ -130,7 +130,7 @@ class Davidson:
         self._directions = [residual if track.sweeps else correction]
         self.converged = bool(norm < self._target * abs(y[0]) and self.error < self._tolerance)
         self.satisfied = self.converged and (norm < POLISHED_RESIDUAL or len(track.w) >= SMALL)
-        self.exhausted = self._steps >= self._iteration.max_cycle
+        self.exhausted = len(self.energies) > self._iteration.max_cycle
 
     def solution(self) -> Solution:
         """This ends the search, and frees its vectors."""

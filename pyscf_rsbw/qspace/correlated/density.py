@@ -59,9 +59,8 @@ def density(
     overlap, routes = 0.0, cache(paths)
     for left, right in product(bra, ket):
         for term in all_terms(left.kind, right.kind):
-            space = dict(zip(term.integral, term.spaces, strict=True))
-            spaces = space["p"] + space["q"]
-            if len(space) > 2 or (bra is ket and spaces[0] > spaces[1]):
+            spaces = term.spaces_of("pq")
+            if len(term.spaces) > 2 or (bra is ket and spaces[0] > spaces[1]):
                 continue
             if spaces == "aa":
                 overlap += _add_active(term, left, right, parts[spaces], routes, limit, spin)

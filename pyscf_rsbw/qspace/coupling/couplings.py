@@ -110,8 +110,7 @@ def integral_batches(orbitals: Orbitals, rules: Sequence[Term]) -> list[Cuts]:
     """The integrals of a class are cut along a lone hole or particle."""
     ncore, ncas, nvir = orbitals.shape("cav")
     first = rules[0]
-    space = dict(zip(first.integral, first.spaces, strict=True))
-    holes, particles = ([space[index] for index in first.bra].count(s) for s in "cv")
+    holes, particles = map(first.spaces_of(first.bra).count, "cv")
     size = ncore**holes * nvir**particles * sum(ncas ** len(term.active) for term in rules)
     if holes == 1:
         return [(part, ALL) for part in slices(ncore, BATCH * ncore / size)]

@@ -83,7 +83,7 @@ class DirectLink:
             layout = plan.order.layout(of_integrals=True)
             self.integrals = assembled(term, (made, tail, head + removed), layout, dtype)
         own = term.spaces_of(removed), term.spaces_of(made)
-        self._stacks = operands.labels.stack(ket, own[0]), operands.labels.stack(bra, own[1])
+        self._stacks = operands.labels.stacks(term, bra, ket)
         self._limit = operands.scratch.buffer
 
         def sides(bundle: Bundle) -> _Sides:

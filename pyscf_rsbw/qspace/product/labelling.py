@@ -16,6 +16,7 @@ from pyscf_rsbw.qspace.basis.spans import Span
 from pyscf_rsbw.qspace.product.axes import NO_INDEX, Axis, Joint, Simple
 from pyscf_rsbw.qspace.product.routes import PAIR
 from pyscf_rsbw.qspace.product.symmetry import all_labels
+from pyscf_rsbw.qspace.terms import Term
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.support.linalg import Array, slices
 from pyscf_rsbw.support.thresholds import SPAN_IMPURITY
@@ -39,6 +40,13 @@ class Labels:
     def counts(self, axis: Axis) -> Array:
         """Its size for each label of the group."""
         return np.array([axis.sizes.get(label, 0) for label in range(self.order)], float)
+
+    def stacks(self, term: Term, bra: ExcitationClass, ket: ExcitationClass) -> tuple[Joint, Joint]:
+        """The rows of the ket and the bra, as the term's links take them."""
+        return (
+            self.stack(ket, term.spaces_of(term.changed(term.ket))),
+            self.stack(bra, term.spaces_of(term.changed(term.bra))),
+        )
 
     def _axis(self, spaces: str) -> Axis:
         """Orbitals of those spaces as one index. `PAIR` stands for active ones with t >= u."""

@@ -22,7 +22,6 @@ from numpy.typing import DTypeLike
 from pyscf_rsbw.qspace.basis.classes import ExcitationClass
 from pyscf_rsbw.qspace.contract import COPY_COST, cost
 from pyscf_rsbw.qspace.product.arrangement import SPACE_OF
-from pyscf_rsbw.qspace.product.axes import Joint
 from pyscf_rsbw.qspace.product.blocks import BlockLink, MatrixLink
 from pyscf_rsbw.qspace.product.direct import DirectLink, plans
 from pyscf_rsbw.qspace.product.factorised import FactorisedLink, end_letters
@@ -81,6 +80,7 @@ class Forms:
         self.bra, self.ket, self.operands, self.labels = bra, ket, operands, operands.labels
         self.dtype, self.exact_fields, self.irreps = use
         self.gammas, self.bytes = Gammas(bra, ket, operands), np.dtype(use.dtype).itemsize
+        self._stacks = partial(self.labels.stacks, bra=bra, ket=ket)
         self.explicit = ket.spans[0].vectors is not None  # not so for a large CAS as a whole
 
     def together(self, group: Sequence[Term]) -> Form:
@@ -205,12 +205,6 @@ class Forms:
     def _integrals(self, term: Term, active: str, layout: tuple[int, ...]) -> Assembled:
         sides = term.changed(term.bra), active, term.changed(term.ket)
         return assembled(term, sides, layout, self._precision(term))
-
-    def _stacks(self, term: Term) -> tuple[Joint, Joint]:
-        return (
-            self.labels.stack(self.ket, term.spaces_of(term.changed(term.ket))),
-            self.labels.stack(self.bra, term.spaces_of(term.changed(term.bra))),
-        )
 
     def _sizes(self, term: Term) -> dict[str, int]:
         sizes = dict(zip(term.integral, self.operands.orbitals.shape(term.spaces), strict=True))

@@ -140,10 +140,7 @@ class Operands:
 
         def make() -> dict[tuple[int, int], Any]:
             factor, labels = step.factor, self.labels
-            if step.adjoint:
-                matrix = self.active.closing(factor, dtype).T.tocsr()
-            else:
-                matrix = self.active.opening(factor, dtype)
+            matrix = (self.active.adjoint if step.adjoint else self.active.opening)(factor, dtype)
             if labels.order == 1:
                 return {(0, 0): matrix}
             (old, new), orbitals = map(labels.csfs, step.sectors), labels.orbitals["a"]

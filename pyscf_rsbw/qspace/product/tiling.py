@@ -45,6 +45,11 @@ class Tiling:
         self.parts = dict(zip(layout.classes, ranges(sizes), strict=True))
         self.size = self.parts[layout.classes[-1]].stop
 
+    @property
+    def classes(self) -> dict[str, slice]:
+        """`parts`, by the label of each class."""
+        return {member.kind.label: part for member, part in self.parts.items()}
+
     def linked(self, member: ExcitationClass) -> ExcitationClass:
         """The class as H's links see it."""
         return self.labels.in_csfs(member) if member.kind is CAS else member
