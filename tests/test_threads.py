@@ -58,6 +58,22 @@ def test_an_error_reaches_the_caller_and_stops_the_rest(error, in_helper):
     assert each(abs, [-1, -2]) == [1, 2]
 
 
+def test_helpers_keep_to_the_users_number_of_threads(monkeypatch):
+    monkeypatch.undo()
+    count = lib.num_threads() + 1
+    everyone = threading.Barrier(count, timeout=30)
+    with lib.with_omp_threads(count):
+        assert set(each(lambda _: everyone.wait() * 0 + lib.num_threads(), range(count))) == {count}
+
+
+def test_the_work_is_done_where_no_thread_may_start(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert each(abs, [-1, -2]) == [1, 2]
+
+
 def test_two_callers_at_once():
     found = {}
     both = threading.Barrier(2, timeout=30)

@@ -103,11 +103,14 @@ class _Team:
         self._changed = threading.Condition()
         self._error: BaseException | None = None
         self._closed = False
-        self._helpers = [threading.Thread(target=self._help, daemon=True) for _ in range(size - 1)]
+        self._size, self._helpers = size, list[threading.Thread]()
 
     def __enter__(self) -> "_Team":
-        for helper in self._helpers:
-            helper.start()
+        with suppress(RuntimeError):  # the system allows no more threads, so fewer do the work
+            for _ in range(self._size - 1):
+                helper = threading.Thread(target=self._help, daemon=True)
+                helper.start()
+                self._helpers.append(helper)
         _local.team = self
         return self
 
@@ -129,7 +132,8 @@ class _Team:
 
     def _help(self) -> None:
         _local.team = self
-        with suppress(BaseException):  # the calling thread raises it
+        # OpenMP counts for each thread apart. The calling thread raises any error.
+        with lib.with_omp_threads(self._size), suppress(BaseException):
             self._work(None)
 
     def _work(self, awaited: _Call | None) -> None:
