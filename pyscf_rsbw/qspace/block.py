@@ -10,6 +10,7 @@ from pyscf_rsbw.active.determinants import Sector
 from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
 from pyscf_rsbw.active.labels import adapted, kept_by
 from pyscf_rsbw.options import Options
+from pyscf_rsbw.qspace.basis.block_matrix import BlockMatrix
 from pyscf_rsbw.qspace.basis.builder import SpanBuilder
 from pyscf_rsbw.qspace.basis.cas import whole_cas
 from pyscf_rsbw.qspace.basis.classes import (
@@ -86,13 +87,14 @@ class SpinBlock:
         if summed:
             span = whole_cas(sector, vectors, hamiltonian)
         else:
-            span = Span(sector, states[0].e_rs, {}).explicit(vectors, hamiltonian)
+            span = Span(sector, states[0].e_rs, {}).explicit(BlockMatrix.of(vectors), hamiltonian)
         shared, layouts = [self.alone(CAS, span), *(m for m in self.classes.values() if m.size)], []
         for state in states:
             classes = list(shared)
             if state.doubles.treatment != "constant":
                 f_i = np.array([state.h_ii - state.anchor])
-                psi = Span(sector, f_i, {}).explicit(vectors[:, [state.index]], hamiltonian)
+                own = BlockMatrix.of(vectors[:, [state.index]])
+                psi = Span(sector, f_i, {}).explicit(own, hamiltonian)
                 classes += [m for m in [self.alone(SPIN_FREE_DOUBLES, psi)] if m.size]
             layouts.append(Layout(classes))
         return layouts

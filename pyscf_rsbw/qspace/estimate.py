@@ -170,8 +170,8 @@ class BlockSize:
             kept += self.filled * overlaps
         if self.options.order == 2:
             return kept
-        kept += sum((s.size + n) * n for k in self.kinds[1:] for s, n in self.spans(k).items())
-        return kept + self.solver()
+        spans = sum((s.size + n) * n for k in self.kinds[1:] for s, n in self.spans(k).items())
+        return kept + self.filled * spans + self.solver()
 
     @property
     def allowed(self) -> float:

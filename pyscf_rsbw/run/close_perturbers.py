@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from pyscf_rsbw.active.labels import groups
 from pyscf_rsbw.qspace.basis.spans import Span
 from pyscf_rsbw.qspace.coupling.couplings import perturbers
 from pyscf_rsbw.reference.build import Reference
@@ -48,8 +47,7 @@ def _of_span(span: Span, w: Array, outer: Array, targets: Sequence[Target]) -> A
     states = {int(j): t for t in targets for j in t.level}
     highest = max(t.state.h_ii for t in targets) + CLOSE_PERTURBER - outer.min()
     total = np.zeros((len(outer), len(outer)))
-    for _, rows in groups(span.labels[1] if span.labels else np.zeros(span.size, int)):
-        block = span.hamiltonian[np.ix_(rows, rows)]
+    for rows, _, block in span.hamiltonian.parts:
         energies, vectors = linalg.eigh(block, subset_by_value=(-np.inf, highest))
         couplings = vectors.T @ w[:, rows]
         for index, target in states.items():

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from pyscf_rsbw.active.spin import spin_matrices
 from pyscf_rsbw.errors import Doubt
+from pyscf_rsbw.qspace.basis.block_matrix import BlockMatrix
 from pyscf_rsbw.qspace.basis.elements import explicit_elements
 from pyscf_rsbw.qspace.basis.spans import Span
 from pyscf_rsbw.result.properties import ModelFunction
@@ -35,7 +36,8 @@ def between_components(functions: Sequence[ModelFunction], operators: Array) -> 
         states = [k for k, function in enumerate(functions) if function.sector == sector]
         vectors = np.transpose([functions[k].vector for k in states])
         places = np.r_[tuple(parts[k] for k in states)]
-        spans.append((Span(sector, np.zeros(len(states)), {}, vectors), states, places))
+        span = Span(sector, np.zeros(len(states)), {}, BlockMatrix.of(vectors))
+        spans.append((span, states, places))
     for (bra, states, rows), (ket, _, columns) in product(spans, repeat=2):
         for tensor, reduced in explicit_elements(bra, "+-", ket):
             orbital = np.einsum("itug,kitsur->kigsr", reduced, operators[:, states])

@@ -182,7 +182,7 @@ class SpanAdjoint:
         kept, null, vectors = (
             axes[:, strong],
             axes[:, ~strong],
-            self._csfs.project(self._span.vectors),
+            self._csfs.project(self._span.vectors.whole()),
         )
         rotation, principal = kept.T @ vectors, g.T @ kept
         weights = principal / values[strong] @ (rotation @ h0_bar)

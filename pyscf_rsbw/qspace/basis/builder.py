@@ -13,6 +13,7 @@ from pyscf_rsbw.active.grams import Grams
 from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
 from pyscf_rsbw.active.labels import Labelled
 from pyscf_rsbw.qspace.basis import wick
+from pyscf_rsbw.qspace.basis.block_matrix import BlockMatrix, Part
 from pyscf_rsbw.qspace.basis.families import Family, families
 from pyscf_rsbw.qspace.basis.generators import Folded, SpanGenerators, folded
 from pyscf_rsbw.qspace.basis.orthonormal import (
@@ -109,7 +110,9 @@ class SpanBuilder:
             span = self._span(generators, [_Block(k, fock[rows], g, None) for k, rows, g in found])
             chosen = np.concatenate([np.zeros(0, int), *(rows for _, rows, _ in found)])
             if vectors and chosen.size:
-                span = replace(span, vectors=csfs.expand(np.eye(csfs.size)[:, chosen]))
+                span = replace(
+                    span, vectors=BlockMatrix.of(csfs.expand(np.eye(csfs.size)[:, chosen]))
+                )
             spans.append(replace(span, generators=generators, csfs=chosen))
         self._folded.clear()
         return [span for span in spans if span.size]
@@ -271,7 +274,7 @@ def _with_vectors(
     span: Span, generators: SpanGenerators, blocks: list[_Block], values: Array
 ) -> Span:
     """Unfold the span's CI vectors."""
-    vectors = np.zeros((span.sector.size, span.size))
+    parts = []
     for block, columns in zip(blocks, ranges(len(b.energies) for b in blocks), strict=True):
         rows = np.flatnonzero(generators.determinants == block.label)
         part = values[rows, : len(block.energies)]
@@ -279,5 +282,5 @@ def _with_vectors(
             # The weakest directions come out of the overlap matrix with errors near 1e-5.
             error = part.T @ part - np.eye(part.shape[1])
             part -= part @ (error / 2 - 3 / 8 * error @ error)
-        vectors[rows, columns] = part
-    return replace(span, vectors=vectors)
+        parts.append(Part(rows, np.arange(span.size)[columns], part))
+    return replace(span, vectors=BlockMatrix((span.sector.size, span.size), parts))

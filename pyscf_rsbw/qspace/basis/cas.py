@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 from pyscf_rsbw.active.csf import CSFBasis
 from pyscf_rsbw.active.determinants import Sector
 from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
+from pyscf_rsbw.qspace.basis.block_matrix import BlockMatrix
 from pyscf_rsbw.qspace.basis.spans import Span
 from pyscf_rsbw.support.linalg import Array
 
@@ -40,7 +41,7 @@ def whole_cas(sector: Sector, functions: Array, hamiltonian: ActiveHamiltonian) 
 
     span = Span(sector, basis.average(hamiltonian.diagonal(sector)), {})
     if basis.size <= DENSE_SIZE:
-        return span.explicit(expand(np.eye(basis.size)), hamiltonian)
+        return span.explicit(BlockMatrix.of(expand(np.eye(basis.size))), hamiltonian)
     vectors = LinearOperator((sector.size, basis.size), expand, project, expand, float, project)
     matrix = LinearOperator((basis.size, basis.size), multiply, matmat=multiply, dtype=float)
     return replace(span, vectors=vectors, hamiltonian=matrix)

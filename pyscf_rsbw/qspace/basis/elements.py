@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from pyscf_rsbw.active.csf_operators import CSFOperators, Factor
 from pyscf_rsbw.active.determinants import Sector, step
-from pyscf_rsbw.active.labels import determinant_labels, fold, groups, product_labels
+from pyscf_rsbw.active.labels import determinant_labels, groups, product_labels, ranks
 from pyscf_rsbw.active.spin import step_tensor
 from pyscf_rsbw.qspace.basis.spans import Span
 from pyscf_rsbw.support.linalg import Array, slices
@@ -184,9 +184,10 @@ def _is_long(bra: Span, string: str, ket: Span) -> bool:
 
 
 def _whole(bra: Span, left: Path, rights: list[Path], ket: Span) -> Iterator[Array]:
-    images, split = left.apply(bra.vectors), len(left.steps)
+    images, split = left.apply(bra.vectors.whole()), len(left.steps)
+    kets = ket.vectors.whole()
     for right in rights:
-        r = np.tensordot(images, right.apply(ket.vectors), (0, 0))
+        r = np.tensordot(images, right.apply(kets), (0, 0))
         yield r.transpose(*range(split, -1, -1), *range(split + 1, r.ndim))
 
 
@@ -210,7 +211,8 @@ def _images(
     assert span.labels is not None
     path, start = routes[0], active.basis(span.sector)
     csfs = active.basis(path.sector)
-    (orbitals, labels), (values, columns) = span.labels, fold(span.vectors, span.labels[1])
+    orbitals, labels = span.labels
+    values, columns = span.vectors.folded(labels), ranks(labels)
     by_orbitals = product_labels([orbitals] * len(path.factors))
     # The bra's operators act in the order of the string, so their axes come out reversed.
     places = np.arange(len(by_orbitals)).reshape([len(orbitals)] * len(path.factors))

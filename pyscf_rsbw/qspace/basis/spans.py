@@ -7,7 +7,7 @@ import numpy as np
 
 from pyscf_rsbw.active.determinants import Sector
 from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
-from pyscf_rsbw.active.labels import fold
+from pyscf_rsbw.qspace.basis.block_matrix import BlockMatrix, Part
 from pyscf_rsbw.qspace.basis.families import Family
 from pyscf_rsbw.support.linalg import Array
 
@@ -27,7 +27,7 @@ class Span:
     sector: Sector
     energies: Array
     from_model: dict[int, list[Overlap]]  # by model function
-    # Only H times a vector needs these. For a large CAS as a whole, they are linear operators.
+    # Only H times a vector needs these: a `BlockMatrix`, or for a large CAS a linear operator.
     vectors: Any = None  # [determinant, mu]
     hamiltonian: Any = None  # the active one, [mu, nu]
     families: tuple[Family, ...] = ()  # those that P generates
@@ -45,18 +45,15 @@ class Span:
     @property
     def diagonal(self) -> Array:
         """Of the Hamiltonian; a linear operator's is estimated by `energies`."""
-        stored = isinstance(self.hamiltonian, np.ndarray)
+        stored = isinstance(self.hamiltonian, BlockMatrix)
         return self.hamiltonian.diagonal() if stored else self.energies
 
-    def explicit(self, vectors: Array, hamiltonian: ActiveHamiltonian) -> "Span":
-        if self.labels is None:
-            matrix = vectors.T @ hamiltonian.apply(self.sector, vectors)
-        else:
-            labels = self.labels[1]
-            values, columns = fold(vectors, labels)
-            matrix = (vectors.T @ hamiltonian.apply(self.sector, values))[:, columns]
-            matrix *= labels[:, None] == labels
-        return replace(self, vectors=vectors, hamiltonian=matrix)
+    def explicit(self, vectors: BlockMatrix, hamiltonian: ActiveHamiltonian) -> "Span":
+        """`vectors` has one part for each label."""
+        labels = self.labels[1] if self.labels else np.zeros(self.size, int)
+        images = hamiltonian.apply(self.sector, vectors.folded(labels))
+        parts = [Part(mu, mu, x.T @ images[rows, : len(mu)]) for rows, mu, x in vectors.parts]
+        return replace(self, vectors=vectors, hamiltonian=BlockMatrix((self.size,) * 2, parts))
 
     def overlaps(self) -> Array:
         """<mu|g alpha> as [mu, function g, alpha]."""

@@ -37,6 +37,8 @@ def piece(kind: Kind, channel: Channel, amplitudes: Stored) -> Piece:
     if prod(outer) <= count:
         vectors = vectors @ amplitudes[...].reshape(count, -1)
         amplitudes = np.eye(prod(outer)).reshape(-1, *outer)
+    else:
+        vectors = vectors.shared
     return Piece(kind, channel.tensor, channel.span.sector, vectors, amplitudes)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pyscf_rsbw.integrals.base import Integrals
+from pyscf_rsbw.qspace.basis.block_matrix import BlockMatrix
 from pyscf_rsbw.qspace.basis.classes import CAS, ExcitationClass, Group
 from pyscf_rsbw.qspace.basis.spans import Span
 from pyscf_rsbw.qspace.product.tiling import Tiling
@@ -118,8 +119,10 @@ class Dyall:
 def _active(span: Span, functions: Array, dtype: DTypeLike) -> _Active:
     """Without its mean, the matrix loses few digits in single precision."""
     diagonal = span.diagonal[functions]
-    if len(functions) == span.size and np.dtype(dtype) == float:
+    if not isinstance(span.hamiltonian, BlockMatrix):
         return _Active(0.0, span.hamiltonian, diagonal)
-    matrix = span.hamiltonian[np.ix_(functions, functions)]
-    matrix[np.diag_indices_from(matrix)] -= (mean := float(diagonal.mean()))
-    return _Active(mean, matrix.astype(dtype, copy=False), diagonal)
+    mean = 0.0 if np.dtype(dtype) == float else float(diagonal.mean())
+    matrix = span.hamiltonian.among(functions).astype(dtype, copy=False)
+    if mean:
+        np.fill_diagonal(matrix, diagonal - mean)
+    return _Active(mean, matrix, diagonal)

@@ -10,6 +10,7 @@ from pyscf_rsbw.active.csf import CSFBasis
 from pyscf_rsbw.active.determinants import Sector
 from pyscf_rsbw.active.labels import MAX_BITS, determinant_labels, product_labels
 from pyscf_rsbw.qspace.basis import cas
+from pyscf_rsbw.qspace.basis.block_matrix import BlockMatrix
 from pyscf_rsbw.qspace.basis.classes import CAS, Channel, ExcitationClass
 from pyscf_rsbw.qspace.basis.layout import Layout
 from pyscf_rsbw.qspace.basis.spans import Span
@@ -87,7 +88,8 @@ class Labels:
     def _in_csfs(self, member: ExcitationClass) -> ExcitationClass:
         """The CAS over its CSFs, which have labels. Only a few of them get their CI vectors."""
         basis = self.basis(sector := member.spans[0].sector)
-        vectors = basis.expand(np.eye(basis.size)) if basis.size <= cas.DENSE_SIZE else None
+        few = basis.size <= cas.DENSE_SIZE
+        vectors = BlockMatrix.of(basis.expand(np.eye(basis.size))) if few else None
         span = Span(sector, np.zeros(basis.size), {}, vectors)
         self._spans[span] = self._of_csfs(sector)
         return ExcitationClass(CAS, [span], sector.spin, member.orbitals, 0)
@@ -111,7 +113,7 @@ def state_labels(
     orbitals, states = all_labels(reference.integrals, reference.orbitals), []
     for layout, index in zip(layouts, indices, strict=True):
         span = layout.classes[0].spans[0]
-        psi = span.vectors @ np.eye(span.size, 1, -index)
+        psi = BlockMatrix.of(span.vectors @ np.eye(span.size, 1, -index))
         states.append(_of_vectors(determinant_labels(span.sector, orbitals["a"]), psi))
     spans = {
         span: _of_vectors(determinant_labels(span.sector, orbitals["a"]), span.vectors)
@@ -134,12 +136,15 @@ def _spans(layouts: Sequence[Layout]) -> set[Span]:
     return {span for layout in layouts for member in layout.classes[1:] for span in member.spans}
 
 
-def _of_vectors(determinants: Array, vectors: Array) -> tuple[Array, int]:
+def _of_vectors(determinants: Array, vectors: BlockMatrix) -> tuple[Array, int]:
     """Each vector's label, and a mask of the bits in which all of them are pure."""
     labels, kept = np.zeros(vectors.shape[1], dtype=int), -1
     bits = 1 << np.arange(int(determinants.max()).bit_length())
     sides = np.array([determinants & bits[:, None] == 0, determinants & bits[:, None] > 0], float)
-    weights = sum(sides[..., part] @ vectors[part] ** 2 for part in slices(len(vectors), 256))
+    weights = np.zeros((*sides.shape[:2], len(labels)))
+    for rows, columns, values in vectors.parts:
+        pieces = slices(len(rows), 256)
+        weights[..., columns] = sum(sides[..., rows[cut]] @ values[cut] ** 2 for cut in pieces)
     for bit, (even, odd) in zip(bits.tolist(), np.swapaxes(weights, 0, 1), strict=True):
         labels += bit * (odd > even)
         if np.minimum(even, odd).max(initial=0.0) > SPAN_IMPURITY**2:

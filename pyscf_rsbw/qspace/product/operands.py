@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from pyscf_rsbw.active.csf_operators import EXCITE, CSFOperators, Factor
 from pyscf_rsbw.active.determinants import Sector
-from pyscf_rsbw.active.labels import fold, groups
+from pyscf_rsbw.active.labels import groups
 from pyscf_rsbw.integrals.base import ALL
 from pyscf_rsbw.qspace.basis.classes import CAS, ExcitationClass
 from pyscf_rsbw.qspace.basis.spans import Span
@@ -125,7 +125,7 @@ class Operands:
             basis, csfs = self.labels.basis(span.sector), self.labels.csfs(span.sector)
             labels = self.labels.on(span).labels
             assert labels is not None
-            folded = fold(span.vectors, labels[1])[0]
+            folded = span.vectors.folded(labels[1])
             parts = slices(folded.shape[1], self.scratch.buffer / 4 / len(folded))
             matrix = np.hstack([basis.project(folded[:, part]).astype(dtype) for part in parts])
             return {
