@@ -41,7 +41,7 @@ class DavidsonSpace:
         if len(new):
             basis[old:size], images[old:size] = new, self._multiply(new)
             # The older images may be exact where the new ones have single precision.
-            self._projected[old:size, :size] = new @ images[:size].T
+            self._projected[old:size, :size] = np.dot(new, images[:size].T)
             self.values, self._ritz = np.linalg.eigh(self._projected[:size, :size])
         return bool(len(new))
 
@@ -113,6 +113,7 @@ def lowest(
 def _orthonormal(rows: Array, basis: Array) -> Array:
     """What the rows add to the orthonormal `basis`."""
     rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-    rows -= rows @ basis.T @ basis
-    values, vectors = np.linalg.eigh(rows @ rows.T)
+    # With a small result, `@` would keep all other threads waiting.
+    rows -= np.dot(rows, basis.T) @ basis
+    values, vectors = np.linalg.eigh(np.dot(rows, rows.T))
     return (vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12])).T @ rows

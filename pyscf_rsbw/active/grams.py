@@ -18,7 +18,10 @@ from pyscf_rsbw.active.labels import Labelled, groups, product_labels, ranks, st
 from pyscf_rsbw.support.linalg import Array, ranges, slices
 from pyscf_rsbw.support.threads import each
 
-PIECE, WORTH_A_STRING = 1_000_000, 100_000
+PIECE, BATCH = 1_000_000, 300_000
+"""The elements of one string that are gathered at a time, and those of several strings."""
+ELEMENT_COST = 300
+"""Of a gathered element, in multiplications."""
 
 
 @cache
@@ -117,7 +120,7 @@ class Grams:
         )
 
     def _accumulate(self, gram: Gram, counts: tuple[int, int]) -> None:
-        """The outer spin's strings are taken one by one, and the inner spin's a label at a time."""
+        """The outer spin's strings are taken a few at a time, and the inner spin's by label."""
         order, width = (0, 1) if counts[0] >= counts[1] else (1, 0), self.vectors.shape[1]
         outer, inner = (self._side(spin, counts[spin]) for spin in order)
         ci = self.vectors.reshape(*self.sector.shape, -1).transpose(order[0], 2, order[1])
@@ -136,38 +139,46 @@ class Grams:
             )
             for label, left in groups(inner.left)
         ]
-        lock = Lock()
+        lock, count = Lock(), outer.possible[0].sum()
+        # With their sets in the order of the labels, many strings take the same steps.
+        sets = np.argsort(np.where(outer.possible, outer.removed, inf), kind="stable")[:, :count]
+        alike = np.unique(np.c_[outer.left, outer.removed[sets]], axis=0, return_inverse=True)[1]
 
-        def of_string(k: int) -> None:
-            level, sets = outer.levels[k] + lowest, np.flatnonzero(outer.possible[k])
-            values = ci[outer.source[k, sets]] * outer.sign[k, sets, None, None]
+        def of_strings(k: Array) -> None:
+            index, level = (k[:, None], sets[k]), outer.levels[k, None, None] + lowest
+            values = ci[outer.source[index]] * outer.sign[index][..., None, None]
             for label, *rest in by_label:
-                chosen = np.nonzero(labels[sets] == label ^ outer.left[k])
-                reached = rows[sets][chosen]
-                starts = np.ravel_multi_index(chosen[:2], values.shape[:2]) * values.shape[2]
-                sums = _products(values.ravel(), starts, chosen[2], *rest)
+                chosen = np.nonzero(labels[sets[k[0]]] == label ^ outer.left[k[0]])
+                reached = rows[sets[k][:, chosen[0]], chosen[1], chosen[2]]
+                starts = np.ravel_multi_index(chosen[:2], values.shape[1:3]) * values.shape[3]
+                sums = _products(values.reshape(len(k), -1), starts, chosen[2], *rest)
                 sums.imag += level * sums.real
-                places = (gram.starts[reached, None] + gram.ranks[reached]).ravel()
+                places = gram.starts[reached][:, :, None] + gram.ranks[reached][:, None]
                 with lock:
-                    np.add.at(gram.values, places, sums.ravel())
+                    np.add.at(gram.values, places.ravel(), sums.ravel())
             self._progress(f"density matrices of {sum(counts)} electrons")
 
-        # With short products for each string, the threads would only wait for Python.
-        length = outer.possible[0].sum() * width * inner.source.size / len(by_label) ** 2
-        each(of_string, range(len(outer.levels)), inf if length > WORTH_A_STRING else 0.0)
+        size = count * width * len(inner.removed) / len(by_label)
+        length = max(size * max(size, len(inner.left) / len(by_label)), count * ci[0].size)
+        kinds = (k for _, k in groups(alike.ravel()))
+        batches = [k[cut] for k in kinds for cut in slices(len(k), BATCH / length)]
+        each(of_strings, batches, ELEMENT_COST * length * len(sets))
 
 
 def _products(
     ci: Array, starts: Array, sets: Array, sources: Array, signs: Array, weights: Array
 ) -> Array:
-    """Overlaps of the rows signs[set] * ci[start + sources[set]], plus i times weighted ones."""
-    sums = np.zeros((len(sets), len(sets)), complex)
+    """For each row of `ci`, the overlaps of the vectors signs[set] * row[start + sources[set]].
+
+    The imaginary parts are the weighted overlaps.
+    """
+    sums = np.zeros((len(ci), len(sets), len(sets)), complex)
     for part in slices(len(weights) if len(sets) else 0, PIECE / max(len(sets), 1)):
         places = sources[sets, part]
         places += starts[:, None]
-        values = ci.take(places, mode="wrap")
+        values = ci.take(places, axis=1, mode="wrap")
         values *= signs[sets, part]
-        sums.real += values @ values.T
+        sums.real += values @ values.swapaxes(1, 2)
         values *= weights[part]
-        sums.imag += values @ values.T
+        sums.imag += values @ values.swapaxes(1, 2)
     return sums

@@ -199,18 +199,31 @@ def _add_opposite_spins(
     scatter: _Scatter,
     sigma: Array,
 ) -> None:
-    """sigma += sum_PQ (P|Q) E_P c E_Q, a few I at a time. The keys are the labels of P and Q."""
-    width = max((part.stop for part in scatter.parts.values()), default=0)
-    for rows in slices(len(sigma) if width else 0, max(CACHE / max(width, 1), 1)):
-        half = np.empty((len(sigma[rows]), width), sigma.dtype)
-        for h, part in scatter.parts.items():
-            if h not in gathers:
-                half[:, part] = 0.0
-                continue
+    """sigma += sum_PQ (P|Q) E_P c E_Q, a few I at a time. The keys are the labels of P and Q.
+
+    The loop makes as few calls as it can, since Python runs those of all threads one at a time.
+    """
+    if not c:
+        return
+    width = max(part.stop for part in scatter.parts.values())
+    step = min(max(CACHE // width, 1), len(sigma))
+    half, total = np.zeros((step, width), sigma.dtype), np.empty_like(sigma)
+    terms = [
+        (
+            eri[h].take(gathers[h].signed_pairs, axis=0).swapaxes(1, 2),
+            c[h],
+            gathers[h].strings,
+            half[:, scatter.parts[h]].reshape(step, -1, c[h].shape[1]),
+        )
+        for h in c
+    ]
+    # The last rows overlap those before, so that all batches have one size.
+    for start in (*range(0, len(sigma) - step, step), len(sigma) - step):
+        rows = slice(start, start + step)
+        for integrals, source, strings, out in terms:
             # half[I, Q, J'] = sum over P and I' of (P|Q) <I|E_P|I'> c[I', J']
-            pairs, strings = (table[rows] for table in gathers[h])
-            out = half[:, part].reshape(len(half), -1, c[h].shape[1])
-            np.matmul(eri[h][pairs].swapaxes(1, 2), c[h].take(strings, axis=0), out=out)
-        # sigma[I, J] += sum over Q and J' of half[I, Q, J'] <J'|E_Q|J>
-        reached = half.take(scatter.places, axis=1, mode="wrap")
-        sigma[rows] += np.einsum("IrJ,rJ->IJ", reached, scatter.signs)
+            np.matmul(integrals[rows], source.take(strings[rows], 0, None, "wrap"), out)
+        # total[I, J] = sum over Q and J' of half[I, Q, J'] <J'|E_Q|J>
+        reached = half.take(scatter.places, 1, None, "wrap")
+        np.einsum("IrJ,rJ->IJ", reached, scatter.signs, out=total[rows])
+    sigma += total

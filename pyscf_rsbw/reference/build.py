@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from pyscf_rsbw.reference.frozen import frozen_orbitals
 from pyscf_rsbw.reference.guard import CAS, matching_cas
 from pyscf_rsbw.reference.host import Host
 from pyscf_rsbw.reference.orbitals import Orbitals, canonicalise, lined_up
-from pyscf_rsbw.reference.spectrum import DENSE_SIZE, Root, Roots, densities
+from pyscf_rsbw.reference.spectrum import DENSE_SIZE, Root, Roots, densities, each_spin
 from pyscf_rsbw.reference.spin_states import invariant_generators
 from pyscf_rsbw.support.linalg import Array
 from pyscf_rsbw.support.log import Log
@@ -98,7 +99,7 @@ def build_reference(
     doubts.check_idle_orbitals(host, densities(cas.spectrum, fixing).mean(axis=0), fock)
 
     u = orbitals.rotation["a"][host.ncore : nocc]
-    model = [_model_roots(cas.spectrum[spin], c, u) for spin, c in choice.items()]
+    model = each_spin(cas.spectrum, [*choice], lambda r: _model_roots(r, choice[r.sector.spin], u))
     generators = {}
     if options.summed and options.spin_invariant:
         cepa = options.order == "cepa"
@@ -190,11 +191,15 @@ def _settled_choice(cas: CAS, options: Options) -> tuple[dict[int, targets.Choic
     for _ in range(10):
         held = cas.match()[0]
         choice = targets.choose(held, cas.spectrum, options, cas.host)
-        changed = [cas.spectrum[spin].converge(max(c.model)) for spin, c in choice.items()]
+        changed = each_spin(cas.spectrum, [*choice], partial(_converge, choice))
         if choice == previous and not any(changed):
             return choice, held
         previous = choice
     raise RuntimeError("The CAS roots did not converge to a stable order. Narrow them with spin=.")
+
+
+def _converge(choice: dict[int, targets.Choice], roots: Roots) -> bool:
+    return roots.converge(max(choice[roots.sector.spin].model))
 
 
 def _model_roots(roots: Roots, choice: targets.Choice, u: Array) -> ModelRoots:

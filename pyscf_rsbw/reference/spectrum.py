@@ -1,14 +1,15 @@
 """The lowest CAS eigenstates of each spin, found as they are asked for."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from pyscf.fci import direct_spin1
 
 from pyscf_rsbw.active.csf import CSFBasis
-from pyscf_rsbw.active.davidson import subspace_size
+from pyscf_rsbw.active.davidson import VECTOR_COST, subspace_size
 from pyscf_rsbw.active.determinants import Sector
 from pyscf_rsbw.active.hamiltonian import ActiveHamiltonian
 from pyscf_rsbw.active.search import Search
@@ -16,8 +17,10 @@ from pyscf_rsbw.reference.symmetry import Symmetry
 from pyscf_rsbw.support.linalg import Array, clusters, eigh_resolved
 from pyscf_rsbw.support.log import Log
 from pyscf_rsbw.support.memory import Scratch
+from pyscf_rsbw.support.threads import each, slow_property
 from pyscf_rsbw.support.thresholds import DEGENERATE, SURVEY_RESIDUAL, TIGHT_RESIDUAL
 
+T = TypeVar("T")
 DENSE_SIZE = 400
 """Up to this many CSFs, diagonalising is quicker than iterating."""
 DENSE_PER_ROOT, DENSE_LIMIT = 250, 5000
@@ -41,7 +44,7 @@ class Roots:
         self.coefficients = np.zeros((self.size, 0))
         self._tight = 0  # the number of roots that are
 
-    @cached_property
+    @slow_property
     def basis(self) -> CSFBasis:
         return CSFBasis(self.sector)
 
@@ -103,7 +106,7 @@ class Roots:
             and needed < self.scratch.available
         )
         if not dense:
-            needed = 8 * (2 * subspace_size(count) * self.size + 4 * count * self.sector.size)
+            needed = self.search_memory(count)
         self.scratch.require(
             needed,
             f"Finding {count} CAS roots with 2S = {self.sector.spin}",
@@ -119,6 +122,10 @@ class Roots:
             )
             self._tight = 0
         self._resolve_levels()
+
+    def search_memory(self, count: int) -> int:
+        """In bytes, to iterate for so many roots."""
+        return 8 * (2 * subspace_size(count) * self.size + 4 * count * self.sector.size)
 
     def converge(self, root: int, tolerance: float = TIGHT_RESIDUAL) -> bool:
         """Converge `root`, its partners and all below, to build on them.
@@ -152,7 +159,7 @@ class Roots:
         vectors = self.basis.expand(coefficients)
         return self.basis.project(self.hamiltonian.apply(self.sector, vectors))
 
-    @cached_property
+    @slow_property
     def _search(self) -> Search:
         step = partial(self.log.step, f"CAS roots with 2S = {self.sector.spin}")
         return Search(self.basis, self.hamiltonian, step)
@@ -171,10 +178,20 @@ def cas_spectrum(
     return {s.spin: Roots(s, hamiltonian, symmetry, scratch, log) for s in sectors if s.multiplets}
 
 
+def each_spin(spectrum: Spectrum, spins: Sequence[int], task: Callable[[Roots], T]) -> list[T]:
+    """`task` for the roots of each of those different spins, several at once in a large CAS."""
+    chosen = [spectrum[spin] for spin in spins]
+    work = VECTOR_COST * sum(roots.size for roots in chosen)
+    most = min((r.scratch.workers(2 * r.search_memory(len(r.energies))) for r in chosen), default=1)
+    return each(task, chosen, work, most)
+
+
 def densities(spectrum: Spectrum, roots: list[Root]) -> Array:
     """The spin-free one-particle density matrix of each root."""
-    matrices = []
-    for spin, root in roots:
-        sector, vector = spectrum[spin].sector, spectrum[spin].vectors([root]).ravel()
-        matrices.append(direct_spin1.make_rdm1(vector, sector.norb, sector.electrons))
-    return np.array(matrices)
+
+    def density(root: Root) -> Array:
+        sector, vector = spectrum[root[0]].sector, spectrum[root[0]].vectors([root[1]]).ravel()
+        matrix: Array = direct_spin1.make_rdm1(vector, sector.norb, sector.electrons)
+        return matrix
+
+    return np.array(each(density, roots, VECTOR_COST * sum(spectrum[s].size for s, _ in roots)))

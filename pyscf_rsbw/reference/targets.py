@@ -11,7 +11,7 @@ from pyscf_rsbw.active.determinants import Sector
 from pyscf_rsbw.options import Options, require_parity
 from pyscf_rsbw.reference.host import Host
 from pyscf_rsbw.reference.solvers import Held
-from pyscf_rsbw.reference.spectrum import Root, Roots, Spectrum
+from pyscf_rsbw.reference.spectrum import Root, Roots, Spectrum, each_spin
 from pyscf_rsbw.reference.spin_states import magnetic_roots
 from pyscf_rsbw.support.checks import as_tuple
 from pyscf_rsbw.support.linalg import best_match
@@ -23,7 +23,8 @@ def ascending(spectrum: Spectrum, spins: Sequence[int], irreps: list[int]) -> It
     def roots(spin: int) -> Iterator[Root]:
         return ((spin, root) for root in spectrum[spin].roots(irreps))
 
-    return merge(*map(roots, spins), key=lambda root: round(energy(spectrum, root), 10))
+    each_spin(spectrum, spins, lambda of_spin: of_spin.solve(1))
+    yield from merge(*map(roots, spins), key=lambda root: round(energy(spectrum, root), 10))
 
 
 def energy(spectrum: Spectrum, root: Root) -> float:

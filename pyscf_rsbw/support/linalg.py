@@ -30,9 +30,9 @@ def as_slice(positions: Array) -> Any:
 
 
 def dot(first: Array, second: Array) -> float:
-    """Summed in double precision, whatever that of the vectors."""
+    """Summed in double precision, whatever that of the vectors. Unlike `@`, it lets threads run."""
     pieces = slices(len(first), PIECE)
-    return float(sum(first[part].astype(float, copy=False) @ second[part] for part in pieces))
+    return float(sum(first[part].astype(float, copy=False).dot(second[part]) for part in pieces))
 
 
 def clusters(ascending: Array, tolerance: float) -> list[Array]:

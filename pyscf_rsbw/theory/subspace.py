@@ -28,7 +28,7 @@ def _overlaps(vectors: Sequence[Stored], other: Array, part: slice = slice(None)
     for first in range(start, stop, PIECE):
         piece = slice(first, min(first + PIECE, stop))
         values = other[piece].astype(float, copy=False)
-        total += [stored[piece] @ values for stored in vectors]
+        total += [values.dot(stored[piece]) for stored in vectors]
     return total
 
 
