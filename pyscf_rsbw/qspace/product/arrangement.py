@@ -1,10 +1,11 @@
 """Arrange a class's amplitudes as its links take them: a matrix [(row, own orbitals), spectators].
 
 The links never mix the columns, so those go a batch at a time. A batch has spectators of one label,
-which fixes the label of its rows too.
+which fixes the label of its rows too. The states of one spin have the same links, so their columns
+with one label of the rows stand side by side, and a link is applied to all of them at once.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from math import prod
 from typing import NamedTuple
@@ -15,10 +16,12 @@ from numpy.typing import DTypeLike
 from pyscf_rsbw.qspace.basis.classes import ExcitationClass
 from pyscf_rsbw.qspace.product.axes import Tile
 from pyscf_rsbw.qspace.product.tiling import Tiling
-from pyscf_rsbw.support.linalg import Array, slices
+from pyscf_rsbw.support.linalg import Array, ranges, slices
 
 STRIP = 24
 """The lower triangle of a pair is covered with strips of this height."""
+WIDE_ENOUGH = 256
+"""More columns would not make a product quicker, and would leave the cores fewer tasks."""
 SPACE_OF = str.maketrans("ijab", "ccvv")
 
 
@@ -46,7 +49,7 @@ class _Move(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """One batch. `label` is that of its rows."""
+    """Some of one state. `label` is that of their rows."""
 
     tiling: Tiling
     spectators: str
@@ -58,32 +61,14 @@ class Columns:
     def width(self) -> int:
         return sum(prod(map(len, box.ranges)) for box in self.boxes)
 
-    def zeros(self, member: ExcitationClass, dtype: DTypeLike) -> Array:
-        """In memory, the holes go before the particles if they can, as they do in the source."""
-        rows = self.tiling.labels.stack(member, own_spaces(member, self.spectators))
-        shape = rows.sizes.get(self.label, 0), self.width
-        return np.zeros(shape, dtype, "C" if "a" in self.spectators else "F")
-
-    def gather(self, member: ExcitationClass, amplitudes: Array) -> Array:
-        matrix = self.zeros(member, amplitudes.dtype)
-        for stored, arranged, weight in self._views(member, amplitudes, matrix):
-            if weight == 1:
-                arranged[...] = stored
-            else:
-                np.multiply(stored, weight, out=arranged)
-        return matrix
-
-    def scatter(self, member: ExcitationClass, matrix: Array, amplitudes: Array) -> None:
-        """Add to the amplitudes. Packing them shares out what a pair has in one of its orders."""
-        for stored, arranged, _ in self._views(member, amplitudes, matrix):
-            stored += arranged
-
-    def _views(
-        self, member: ExcitationClass, amplitudes: Array, matrix: Array
+    def views(
+        self, member: ExcitationClass, amplitudes: Array, matrix: Array, start: int
     ) -> Iterator[tuple[Array, Array, int]]:
-        dtype, flat = matrix.dtype, matrix.ravel("K")
-        if (key := (member, dtype)) not in self._moves:
-            self._moves[key] = list(self._all_moves(member, matrix))
+        """Of the amplitudes and of the matrix from the column `start` on, with their weight."""
+        dtype, offset = matrix.dtype, start * matrix.strides[1] // matrix.itemsize
+        flat = matrix.ravel("K")[offset:]
+        if (key := (member, dtype, matrix.strides)) not in self._moves:
+            self._moves[key] = list(self._all_moves(self.tiling.linked(member), matrix))
         for shape, stored, arranged, weight in self._moves[key]:
             yield (
                 np.ndarray(shape, dtype, amplitudes, *stored),
@@ -116,8 +101,74 @@ class Columns:
             column += prod(lengths)
 
 
-def batches(tiling: Tiling, spectators: str, widest: float) -> Iterator[Columns]:
-    """All columns, about `widest` at a time."""
+Amplitudes = Mapping[tuple[Tiling, ExcitationClass], Array]
+"""Unpacked, by state and class. Those that are absent are zero."""
+
+
+class Batch:
+    """Columns side by side. A class's matrix has those of the states that have the class."""
+
+    def __init__(self, parts: list[Columns]) -> None:
+        self.spectators, self.label, self._first = parts[0].spectators, parts[0].label, parts[0]
+        self._places = dict(zip(parts, ranges(part.width for part in parts), strict=True))
+        self.width = self._places[parts[-1]].stop
+        self._extents: dict[ExcitationClass, range] = {}
+        for part, place in self._places.items():
+            for member in part.tiling.parts:
+                self._extents[member] = range(self._extents.get(member, place).start, place.stop)
+
+    def __contains__(self, member: ExcitationClass) -> bool:
+        return member in self._extents
+
+    def shared(self, member: ExcitationClass, other: ExcitationClass) -> slice:
+        """The columns of the first class's matrix that the other has too."""
+        own, others = self._extents[member], self._extents[other]
+        return slice(max(others.start - own.start, 0), others.stop - own.start)
+
+    def zeros(self, member: ExcitationClass, dtype: DTypeLike) -> Array:
+        """In memory, the holes go before the particles if they can, as they do in the source."""
+        tiling = self._first.tiling
+        rows = tiling.labels.stack(tiling.linked(member), own_spaces(member, self.spectators))
+        shape = rows.sizes.get(self.label, 0), len(self._extents[member])
+        return np.zeros(shape, dtype, "C" if "a" in self.spectators else "F")
+
+    def gather(self, member: ExcitationClass, amplitudes: Amplitudes, dtype: DTypeLike) -> Array:
+        matrix = self.zeros(member, dtype)
+        for stored, arranged, weight in self._views(member, amplitudes, matrix):
+            if weight == 1:
+                arranged[...] = stored
+            else:
+                np.multiply(stored, weight, out=arranged)
+        return matrix
+
+    def scatter(self, member: ExcitationClass, matrix: Array, amplitudes: Amplitudes) -> None:
+        """Add to the amplitudes. Packing them shares out what a pair has in one of its orders."""
+        for stored, arranged, _ in self._views(member, amplitudes, matrix):
+            stored += arranged
+
+    def _views(
+        self, member: ExcitationClass, amplitudes: Amplitudes, matrix: Array
+    ) -> Iterator[tuple[Array, Array, int]]:
+        for part, place in self._places.items():
+            if (values := amplitudes.get((part.tiling, member))) is not None:
+                start = place.start - self._extents[member].start
+                yield from part.views(member, values, matrix, start)
+
+
+def batches(columns: Iterable[Columns], widest: float) -> Iterator[Batch]:
+    """Those with one label are joined, up to that width."""
+    begun: dict[int, list[Columns]] = {}
+    for part in columns:
+        parts = begun.setdefault(part.label, [])
+        if parts and sum(other.width for other in (*parts, part)) > min(widest, WIDE_ENOUGH):
+            yield Batch(parts)
+            parts.clear()
+        parts.append(part)
+    yield from map(Batch, begun.values())
+
+
+def columns_of(tiling: Tiling, spectators: str, widest: float) -> Iterator[Columns]:
+    """All of one state, about `widest` at a time."""
     axis = tiling.labels.axis(spectators.translate(SPACE_OF))
     for label in axis.sizes:
         columns = Columns(tiling, spectators, label ^ tiling.irrep, [])

@@ -155,7 +155,7 @@ class MatrixLink:
 
 def _times(matrix: Array, source: Array, like: Array) -> Array:
     """Laid out in memory `like` the target."""
-    return matrix @ source if like.flags.c_contiguous else (source.T @ matrix.T).T
+    return matrix @ source if like.strides[0] >= like.strides[1] else (source.T @ matrix.T).T
 
 
 def _put_product(factors: list[tuple[Array, Array]], matrix: Array) -> None:

@@ -25,7 +25,7 @@ LINK_SHARE = 0.7
 
 
 class Links(NamedTuple):
-    """Those with the same spectators between two classes, and the cost of one application."""
+    """Those with the same spectators between two classes, and what they cost for one state."""
 
     members: list[Link]
     cost: float
@@ -38,7 +38,7 @@ class _Offer(NamedTuple):
     spectators: str
     together: list[Form]  # one or none
     apart: list[list[Form]]  # by term; empty if they are not worth a thought
-    applications: int
+    applications: float
 
 
 def chosen_links(
@@ -69,7 +69,7 @@ def chosen_links(
     made = dict(zip((f.make for _, f in order), each(make, order, work, most), strict=True))
     found: dict[Pair, dict[str, Links]] = {pair: {} for pair in uses}
     for offer, forms in zip(offers, choices, strict=True):
-        cost = sum(form.applying for form in forms)
+        cost = sum(form.applying for form in forms) / uses[offer.pair].together
         found[offer.pair][offer.spectators] = Links([made[form.make] for form in forms], cost)
     return found
 
@@ -80,7 +80,7 @@ def _offers(pair: Pair, use: Use, products: int, operands: Operands) -> list[_Of
         if term.spaces != "vvvv":
             groups.setdefault(term.spectators, []).append(term)
     forms, offers = Forms(*pair, operands, use), []
-    applications = products * len(use.irreps) * (1 if pair[0] is pair[1] else 2)
+    applications = products * len(use.irreps) / use.together * (1 if pair[0] is pair[1] else 2)
     for spectators, group in groups.items():
         together = [forms.together(group)] if forms.explicit else []
         quick = any(

@@ -69,6 +69,7 @@ class Use(NamedTuple):
     dtype: DTypeLike
     exact_fields: bool  # whether the mean fields stay in double precision
     irreps: Sequence[int]  # of the states
+    together: int  # the most of those whose columns stand side by side
 
 
 class Forms:
@@ -78,7 +79,7 @@ class Forms:
         self, bra: ExcitationClass, ket: ExcitationClass, operands: Operands, use: Use
     ) -> None:
         self.bra, self.ket, self.operands, self.labels = bra, ket, operands, operands.labels
-        self.dtype, self.exact_fields, self.irreps = use
+        self.dtype, self.exact_fields, self.irreps, self._together = use
         self.gammas, self.bytes = Gammas(bra, ket, operands), np.dtype(use.dtype).itemsize
         self._stacks = partial(self.labels.stacks, bra=bra, ket=ket)
         self.explicit = ket.spans[0].vectors is not None  # not so for a large CAS as a whole
@@ -212,13 +213,14 @@ class Forms:
         return sizes | {"m": self.bra.shape[0], "n": self.ket.shape[0], "Q": naux}
 
     def _extent(self, term: Term) -> Extent:
-        """The columns are those of the first state. Of a pair, about half are needed."""
+        """The columns are those of the first states together. Of a pair, about half are needed."""
         labels, sides = self.labels, (term.changed(term.bra), term.active, term.changed(term.ket))
         x = labels.counts(labels.axis(term.spectators.translate(SPACE_OF)))
         x *= 0.6 if "ab" in term.spectators or "ij" in term.spectators else 1
         b, t, k = (labels.counts(labels.axis(term.spaces_of(letters))) for letters in sides)
         m, n = (labels.counts(labels.rows(member)) for member in (self.bra, self.ket))
-        return Extent(m, n, b, t, k, x[np.arange(labels.order) ^ self.irreps[0]])
+        columns = x[np.arange(labels.order)[:, None] ^ self.irreps[: self._together]]
+        return Extent(m, n, b, t, k, columns.sum(axis=1))
 
     def _precision(self, term: Term) -> DTypeLike:
         """The fields of the core and of the active electrons are large, and cancel.
