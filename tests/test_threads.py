@@ -2,11 +2,18 @@
 
 import threading
 
+import numpy as np
 import pytest
-from pyscf import lib
+from pyscf import lib, mcscf
 
+from pyscf_rsbw.active import search
+from pyscf_rsbw.gradients.repulsion import factors
+from pyscf_rsbw.qspace.basis import builder
+from pyscf_rsbw.reference import spectrum
 from pyscf_rsbw.support import threads
+from pyscf_rsbw.support.memory import Scratch
 from pyscf_rsbw.support.threads import each
+from tests.systems import WATER, casci, mean_field, tight
 
 pytestmark = pytest.mark.skipif(threads._blas() is None, reason="NumPy's BLAS is not OpenBLAS")
 
@@ -86,3 +93,34 @@ def test_two_callers_at_once():
         for caller in callers:
             getattr(caller, action)()
     assert found == {"a": [0, 1, 2], "b": [0, 1, 2]}
+
+
+def alone_and_shared(compute, monkeypatch):
+    """With every task made worth a thread."""
+    monkeypatch.setattr(threads, "WORTH_A_THREAD", np.inf)
+    alone, teams, run = compute(), [], threads._Team.run
+    monkeypatch.setattr(threads, "WORTH_A_THREAD", -1)
+    monkeypatch.setattr(threads._Team, "run", lambda *args: teams.append(1) or run(*args))
+    shared = compute()
+    assert teams
+    return alone, shared
+
+
+def test_a_large_cas_on_two_threads(monkeypatch):
+    mc = casci(WATER, cas=(6, 6))
+    expected = mc.rsbw(nstates=3).e_tot
+    for owner, name in (spectrum, "DENSE_SIZE"), (spectrum, "DENSE_LIMIT"), (search, "LONG"):
+        monkeypatch.setattr(owner, name, 0)
+    monkeypatch.setattr(builder, "LONG_GENERATORS", 0)
+    for found in alone_and_shared(lambda: mc.rsbw(nstates=3).e_tot, monkeypatch):
+        assert found == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_a_gradient_on_two_threads(fitted, monkeypatch):
+    mf = mean_field(WATER)
+    pt = tight(mcscf.CASSCF(mf.density_fit().run() if fitted else mf, 4, 4)).rsbw()
+    monkeypatch.setattr(Scratch, "buffer", 2000)
+    monkeypatch.setattr(factors, "SINGLE_FROM", 0)
+    alone, shared = alone_and_shared(lambda: pt.Gradients().kernel(), monkeypatch)
+    assert shared == pytest.approx(alone, abs=1e-7)

@@ -9,7 +9,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache, cached_property
 from itertools import product
 from math import inf
@@ -50,6 +50,11 @@ def sharing(cost: float) -> Iterator["_Team | None"]:
             _in_use.release()
     else:
         yield None
+
+
+def one_core() -> AbstractContextManager[object]:
+    """For PySCF's C code within a task, if other tasks have the other cores."""
+    return lib.with_omp_threads(1) if getattr(_local, "team", None) else nullcontext()
 
 
 class slow_property(cached_property[T]):

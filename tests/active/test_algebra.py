@@ -65,7 +65,7 @@ def test_the_hamiltonian_is_that_of_pyscf(sector):
 @pytest.mark.parametrize("sector", [*SECTORS, Sector(6, 6, 0), Sector(6, 7, 3), Sector(5, 1, 1)])
 @pytest.mark.parametrize("irreps", [1, 2, 8])
 def test_product_by_irrep_agrees_with_pyscf(sector, irreps, monkeypatch):
-    monkeypatch.setattr(irrep_product, "CACHE", 1)
+    monkeypatch.setattr(irrep_product, "CACHE", 1300 // irreps**2)  # a few strings at a time
     rng, norb = np.random.default_rng(irreps), sector.norb
     labels = rng.integers(irreps, size=norb)
     pairs = labels[:, None] ^ labels

@@ -115,7 +115,7 @@ def test_a_span(start, strings, end, threshold, few, scratch, monkeypatch):
         return ((moved.overlaps()[..., 0] @ source) ** 2 / (-1 - moved.energies)).sum()
 
     c = span.overlaps()[..., 0] @ source / (-1 - span.energies)
-    reverse = adjoint.SpanAdjoint(span, energies, few, scratch.buffer)
+    reverse = adjoint.SpanAdjoint(span, energies, few, scratch)
     reverse.overlaps_bar[..., 0] = 2 * np.outer(c, source)
     reverse.add_h0(c[:, None], c[:, None])
     assert (reverse._within() is not None) == few

@@ -44,7 +44,7 @@ def test_excitations_between_csfs_are_those_of_pyscf(sector):
 
 @pytest.fixture(scope="module")
 def problem():
-    """Two triplets of different irreps, a vector of each, and H times it without symmetry."""
+    """Two triplets of different irreps, a vector of each, and H times it alone without symmetry."""
     mol = gto.M(atom="O 0 0 0; H 0 0.9 0.7; H 0 -0.9 0.7", basis="6-31g", spin=2, verbose=0)
     mc = mcscf.CASCI(mol.ROHF().density_fit().run(conv_tol=1e-13), 4, 4).run()
     with patch.object(higher_orders, "_start", side_effect=EOFError) as start, suppress(EOFError):
@@ -60,7 +60,8 @@ def problem():
         tiling.add_packed(part, inside, vector)  # the CAS is stored with all of its irreps
         vectors[k] = tiling.whole(vector)
     with Scratch(4000) as scratch:
-        expected = Hamiltonian(reference, plain, scratch).multiply(vectors)
+        hamiltonian = Hamiltonian(reference, plain, scratch)
+        expected = {k: hamiltonian.multiply({k: vector})[k] for k, vector in vectors.items()}
     return reference, layouts, functions, vectors, expected
 
 
@@ -140,6 +141,17 @@ def test_every_way_through_ci_vectors(problem, rank, hard, monkeypatch):
         in_pieces(monkeypatch)
     check(problem, max_memory=1 if hard else 4000)
     assert kinds == {direct.DirectLink} and len(strings) == 8
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_the_states_of_one_spin_share_their_passes(problem, symmetric, monkeypatch):
+    calls, apply = [], Hamiltonian._apply
+    monkeypatch.setattr(Hamiltonian, "_apply", lambda *args: calls.append(1) or apply(*args))
+    check(problem, symmetric)
+    together = len(calls)
+    monkeypatch.setattr(arrangement, "WIDE_ENOUGH", 0)
+    check(problem, symmetric)
+    assert together < len(calls) - together
 
 
 def test_a_sweep_gives_the_image_of_its_step(problem):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cache
 from math import sqrt
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,11 @@ from pyscf_rsbw.integrals.base import Cuts
 from pyscf_rsbw.integrals.exact import ExactIntegrals, ExactSource
 from pyscf_rsbw.support.linalg import Array
 from pyscf_rsbw.support.memory import Scratch, Stored
+from pyscf_rsbw.support.threads import each, one_core
 
 Shells = tuple[int, int]
+INTEGRAL_COST = 100
+"""In multiplications, for each four basis functions."""
 
 
 class ExactRepulsion(Repulsion):
@@ -83,24 +87,42 @@ class ExactRepulsion(Repulsion):
 
         return self._kept.setdefault(name, cache(block)) if len(self._batches) == 1 else block
 
+    def _each_batch(self, task: Callable[[int], None]) -> None:
+        """For the number of each batch, which meets itself and those before it."""
+
+        def alone(k: int) -> None:
+            with one_core():
+                task(k)
+
+        work = INTEGRAL_COST * len(self._mo) ** 4
+        each(alone, range(len(self._batches))[::-1], work, self._scratch.workers(0))
+
     def orbital_gradient(self) -> Array:
         occupied, (nao, nocc) = self._occupied, self._occupied.shape
         half, block = self._half_back([]), self._blocks("int2e", 1)
         on_occupied, on_others = np.zeros((nao, nocc)), np.zeros((nao, nao))
         mixed = self._scratch.zeros((nao, nocc, nocc * nao))  # (m o|o' s)
-        for count, (first, m) in enumerate(self._batches, start=1):
+        lock = Lock()
+
+        def of_batch(k: int) -> None:
+            first, m = self._batches[k]
             of_m = half[:, m].reshape(nocc, -1, nocc * nao)
             total = np.zeros((of_m.shape[1], nocc, nocc * nao))
-            for second, n in self._batches[:count]:
+            for second, n in self._batches[: k + 1]:
                 packed = block(first, second)[0]
                 square = lib.unpack_tril(packed.reshape(-1, packed.shape[2]))
                 values = (occupied.T @ square).reshape(*packed.shape[:2], -1)  # (mn|o' s)
-                on_occupied[m] += values.reshape(len(values), -1) @ half[:, n].reshape(nocc, -1).T
                 total += occupied[n].T @ values
-                if m != n:
-                    on_occupied[n] += np.tensordot(values, of_m, ((0, 2), (1, 2)))
-                    mixed[n] += occupied[m].T @ values.swapaxes(0, 1)
-            mixed[m] += total
+                of_n = half[:, n].reshape(nocc, -1)
+                with lock:
+                    on_occupied[m] += values.reshape(len(values), -1) @ of_n.T
+                    if m != n:
+                        on_occupied[n] += np.tensordot(values, of_m, ((0, 2), (1, 2)))
+                        mixed[n] += occupied[m].T @ values.swapaxes(0, 1)
+            with lock:
+                mixed[m] += total
+
+        self._each_batch(of_batch)
         for o in range(nocc):
             on_others += mixed[:, o] @ half[o].reshape(nao, -1).T
         gradient = 2 * self._mo.T @ on_others @ self._mol.intor("int1e_ovlp") @ self._mo
@@ -116,10 +138,13 @@ class ExactRepulsion(Repulsion):
         bras, kets = np.array(general + inner), np.array(inner + general)
         rows, columns = np.tril_indices(nao)
         lower, upper, twice = rows * nao + columns, columns * nao + rows, 2.0 - (rows == columns)
-        kets, gradient = 2 * kets.reshape(len(kets), -1)[:, lower], np.zeros((3, nao))
-        for count, (first, m) in enumerate(self._batches, start=1):
+        kets = 2 * kets.reshape(len(kets), -1)[:, lower]
+        shares = np.zeros((len(self._batches), 3, nao))
+
+        def of_batch(k: int) -> None:
+            (first, m), gradient = self._batches[k], shares[k]
             of_m = half[:, m]
-            for second, n in self._batches[:count]:
+            for second, n in self._batches[: k + 1]:
                 pair = np.tensordot(occupied[m], half[:, n], 1)
                 pair += np.tensordot(occupied[n], of_m, 1).swapaxes(0, 1)
                 # Four times the two-particle density with all its symmetry, [m, n, l >= s].
@@ -130,4 +155,6 @@ class ExactRepulsion(Repulsion):
                 gradient[:, m] -= np.einsum("xmnk,mnk->xm", block(first, second), density)
                 if m != n:
                     gradient[:, n] -= np.einsum("xnmk,mnk->xn", block(second, first), density)
-        return by_atom(self._mol, gradient)
+
+        self._each_batch(of_batch)
+        return by_atom(self._mol, shares.sum(axis=0))

@@ -9,9 +9,12 @@ from pyscf import lib
 
 from pyscf_rsbw.integrals.factors import Factors
 from pyscf_rsbw.support.linalg import Array, slices
+from pyscf_rsbw.support.threads import each
 
 SINGLE_FROM = 100
 """With fewer basis functions, single precision saves next to nothing."""
+PARTS, ELEMENT_COST = 16, 20
+"""The tasks in one pass, and about the multiplications for each element of the factors."""
 
 
 class PassingFactors(Factors):
@@ -20,10 +23,14 @@ class PassingFactors(Factors):
     def contracted(self, weights: Callable[[slice], Array], step: int, rough: bool) -> Array:
         """sum_Q weights[Q] @ L[Q], where the weights are made for `step` values of Q at a time."""
         total: Any = 0.0
-        if rough and self._single is not None:
-            for rows in slices(self.naux, step):
-                total = total + summed(weights(rows), self._single[rows]).astype(float)
-            return total
+        if rough and (single := self._single) is not None:
+
+            def of_part(part: slice) -> Any:
+                batches = list(slices(self.naux, step))[part]
+                return sum(summed(weights(rows), single[rows]).astype(float) for rows in batches)
+
+            parts = [slice(k, None, PARTS) for k in range(PARTS)]
+            return sum(each(of_part, parts, ELEMENT_COST * single.size), total)
         made, values = 0, np.zeros(0)  # `values` holds those that are made and not yet used
         for rows, square in self._squares():
             if rows.stop > made:

@@ -1,7 +1,8 @@
 """Fitted integrals: (pq|rs) = sum_Q L[Q,p,q] L[Q,r,s], with L = T (P|pq) and T^T T = (P|Q)^-1."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +14,12 @@ from pyscf_rsbw.gradients.point import Point
 from pyscf_rsbw.gradients.repulsion.base import Fields, Repulsion, by_atom, shell_batches
 from pyscf_rsbw.gradients.repulsion.factors import PassingFactors, summed, times
 from pyscf_rsbw.gradients.scope import unsupported
-from pyscf_rsbw.integrals.base import Cuts
+from pyscf_rsbw.integrals.base import ALL, Cuts
 from pyscf_rsbw.integrals.factors import CACHE
 from pyscf_rsbw.support.linalg import Array, slices
 from pyscf_rsbw.support.memory import Scratch, Stored
 from pyscf_rsbw.support.objects import detached
+from pyscf_rsbw.support.threads import each, one_core
 
 
 class _Term(NamedTuple):
@@ -44,7 +46,7 @@ class FittedRepulsion(Repulsion):
         for rows, half in self._factors.half(self._occupied):
             self._half[rows] = times(half, self._mo)
         self._batches = list(slices(self._naux, min(CACHE, scratch.buffer) / point.nocc / nao))
-        self._kept: list[tuple[slice, Array]] = []
+        self._kept: Array | None = None
 
     def clear(self) -> None:
         self._bar = None
@@ -101,7 +103,7 @@ class FittedRepulsion(Repulsion):
         nocc, (nao, nmo) = self._point.nocc, self._mo.shape
         dtype = np.float32 if self._rough else np.float64
         terms = [self._term(a, b, dtype) for a, b in fields if b.any()]
-        inner = np.zeros((nocc, nmo))
+        inner, lock = np.zeros((nocc, nmo)), Lock()
 
         def weights(rows: slice) -> Array:
             """`near` multiplies L[Q, o', p] here, and `far` goes on to multiply L[Q, AO, AO]."""
@@ -113,7 +115,9 @@ class FittedRepulsion(Repulsion):
                 near[:, term.reached] += times(left, term.columns)
                 near[:, term.reached, term.reached] += charges[:, None, None] * term.b
                 far[:, term.reached] += times(left[:, :, : len(term.virtual)], term.virtual)
-            inner[...] += summed(near, half)
+            values = summed(near, half)
+            with lock:
+                inner[...] += values
             return far
 
         if not terms:
@@ -170,36 +174,41 @@ class FittedRepulsion(Repulsion):
             weights[:, part] = times((inverse.T @ bar).reshape(auxmol.nao, -1, nmo), self._mo.T)
         self._bar, metric_bar = None, inverse.T @ metric_bar @ inverse
         on_aux = np.einsum("xpq,pq->xp", auxmol.intor("int2c2e_ip1"), metric_bar + metric_bar.T) / 2
-        on_basis, outer = np.zeros((3, nao)), outer @ inverse
-        for rows, integrals in self._derivatives(auxmol):
-            density = self._occupied @ weights[rows] + np.tensordot(
-                outer[:, rows], densities, (0, 0)
-            )
+        outer = outer @ inverse
+
+        def on_basis(rows: slice, integrals: Array) -> Array:
+            density = self._occupied @ weights[rows]
+            density += np.tensordot(outer[:, rows], densities, (0, 0))
             forces = np.einsum("xpnm,pnm->xpm", integrals, density + density.swapaxes(1, 2))
             # Moving all three functions together changes nothing, which gives the force on P.
-            on_basis -= forces.sum(axis=1)
             on_aux[:, rows] += forces.sum(axis=2)
-        return by_atom(self._mol, on_basis) + by_atom(auxmol, on_aux)
+            return -forces.sum(axis=1)
 
-    def _derivatives(self, auxmol: Any) -> Iterator[tuple[slice, Array]]:
-        """(grad m n|P) as [xyz, P, n, m], in batches of P that overwrite each other.
+        total = np.sum(self._with_derivatives(auxmol, on_basis), axis=0)
+        return by_atom(self._mol, total) + by_atom(auxmol, on_aux)
+
+    def _with_derivatives(self, auxmol: Any, task: Callable[[slice, Array], Array]) -> list[Array]:
+        """`task` of each batch of P, with its (grad m n|P) as [xyz, P, n, m].
 
         If one batch holds them all, it is kept for the next derivative.
         """
-        if self._kept:
-            yield from self._kept
-            return
+        if self._kept is not None:
+            return [task(ALL, self._kept)]
         mol, name = self._mol, self._mol._add_suffix("int3c2e_ip1")
         tables = _tables(mol, auxmol)
         optimiser = gto.moleintor.make_cintopt(*tables, name)
         batches = shell_batches(auxmol, self._scratch.buffer / 3 / mol.nao**2)
-        buffer = np.empty(3 * mol.nao**2 * max(rows.stop - rows.start for _, rows in batches))
-        for (start, stop), rows in batches:
+
+        def of_batch(batch: tuple[tuple[int, int], slice]) -> Array:
+            (start, stop), rows = batch
             shells = 0, mol.nbas, 0, mol.nbas, mol.nbas + start, mol.nbas + stop
-            values = gto.moleintor.getints(name, *tables, shells, 3, cintopt=optimiser, out=buffer)
-            found = rows, values.transpose(0, 3, 2, 1)
-            self._kept = [found] if len(batches) == 1 else []
-            yield found
+            with one_core():
+                values = gto.moleintor.getints(name, *tables, shells, 3, cintopt=optimiser)
+            values = values.transpose(0, 3, 2, 1)
+            self._kept = values if len(batches) == 1 else None
+            return task(rows, values)
+
+        return each(of_batch, batches, most=self._scratch.workers(0))
 
     def _inverse_root(self, auxmol: Any) -> Array:
         """T as PySCF makes it. A few of the stored factors must come out of it."""

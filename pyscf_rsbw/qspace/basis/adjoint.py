@@ -16,6 +16,7 @@ from pyscf_rsbw.active.determinants import step
 from pyscf_rsbw.active.spin import step_tensor
 from pyscf_rsbw.qspace.basis.spans import Span
 from pyscf_rsbw.support.linalg import Array, slices
+from pyscf_rsbw.support.memory import Scratch
 from pyscf_rsbw.support.thresholds import OVERLAP_THRESHOLD, WEAK_DIRECTION
 
 DENSE_SIZE = 1000
@@ -40,9 +41,9 @@ class SpanAdjoint:
     With `few`, the amplitudes are expected to reach only a small part of the span.
     """
 
-    def __init__(self, span: Span, energies: Array, few: bool, buffer: int) -> None:
+    def __init__(self, span: Span, energies: Array, few: bool, scratch: Scratch) -> None:
         self._span, self._generators, self._energies = span, span.generators, energies
-        self._csfs, self._buffer = CSFBasis(span.sector), buffer
+        self._csfs, self._scratch, self._buffer = CSFBasis(span.sector), scratch, scratch.buffer
         self._fock = self._csfs.shared(span.sector.diagonal(energies))
         self.overlaps = span.overlaps()
         self.overlaps_bar = np.zeros_like(self.overlaps)
@@ -98,7 +99,7 @@ class SpanAdjoint:
         return Pulled(model_bar, self._fock_bar, bra, weak)
 
     def _pull(self, pieces: Pieces) -> Array:
-        return self._generators.adjoint(lambda part: self._csfs.expand(pieces(part)))
+        return self._generators.adjoint(lambda part: self._csfs.expand(pieces(part)), self._scratch)
 
     def _in_generators(self, overlaps_bar: Array, h0_bar: Array) -> tuple[Array, ...]:
         """With the overlap matrix S = <g|g'>, which has the eigenvalues of A."""

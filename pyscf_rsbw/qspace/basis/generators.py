@@ -18,6 +18,7 @@ from pyscf_rsbw.active.labels import determinant_labels, fold, groups, product_l
 from pyscf_rsbw.qspace.basis.elements import paths
 from pyscf_rsbw.qspace.basis.families import Family
 from pyscf_rsbw.support.linalg import Array, ranges, slices
+from pyscf_rsbw.support.memory import Scratch
 from pyscf_rsbw.support.threads import each, slow_property
 
 CACHE = 400_000
@@ -199,20 +200,30 @@ class SpanGenerators:
         self.each_piece(put)
         return vectors
 
-    def adjoint(self, pieces: Callable[[slice], Array]) -> Array:
+    def adjoint(self, pieces: Callable[[slice], Array], scratch: Scratch) -> Array:
         """Take the generators' adjoint, made in pieces [determinant, generator], back to P."""
         total: Any = 0.0
+        lock, norb = Lock(), self.sector.norb
+
+        def add(head: Any, parent_bar: Array, task: tuple[int, int]) -> None:
+            t, start = task
+            values = head[t::norb].T @ pieces(slice(start, start + parent_bar.shape[1]))
+            with lock:
+                parent_bar += values
+
         for family, part in zip(self.families, ranges(f.size for f in self.families), strict=True):
             if family.parent is None:
                 total = total + _pulled(family, pieces(part))
                 continue
-            head, norb = step(family.parent.sector, family.string[0], self.sector), self.sector.norb
+            head = step(family.parent.sector, family.string[0], self.sector)
             if family.size * self.sector.size < self._buffer / 8:
                 parent_bar = head.T @ pieces(part).reshape(-1, family.parent.size)
             else:
                 parent_bar = np.zeros((family.parent.sector.size, family.parent.size))
-                for t, start in enumerate(range(part.start, part.stop, family.parent.size)):
-                    parent_bar += head[t::norb].T @ pieces(slice(start, start + family.parent.size))
+                heads = enumerate(range(part.start, part.stop, family.parent.size))
+                work = ELEMENT_COST * family.size * self.sector.size
+                most = scratch.workers(4 * 8 * self.sector.size * family.parent.size)
+                each(partial(add, head, parent_bar), heads, work, most)
             total = total + _pulled(family.parent, parent_bar)
         return total
 

@@ -7,6 +7,7 @@ is one of F within the span (mu), among the holes or among the particles (n).
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from math import prod
+from threading import Lock
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from pyscf_rsbw.qspace.terms import terms
 from pyscf_rsbw.reference.build import Reference
 from pyscf_rsbw.support.linalg import Array, ranges, slices
 from pyscf_rsbw.support.memory import Scratch, Stored
+from pyscf_rsbw.support.threads import each
 from pyscf_rsbw.support.thresholds import DISTANT_GAP
 from pyscf_rsbw.theory import window
 from pyscf_rsbw.theory.mixing import Demand
@@ -30,6 +32,8 @@ BATCH = 400_000
 """Couplings that are worked on at a time."""
 PAYS = 60
 """Nanoseconds that one coupling costs here."""
+COUPLING_COST = 1000
+"""The same in multiplications."""
 
 
 @dataclass
@@ -109,7 +113,7 @@ def reverse_class(
     member = vertices[0].member
     few = 2 * len(demand.energies) * prod(member.shape[1:])
     spans = {
-        span: SpanAdjoint(span, member.orbitals.energies["a"], few < span.size, scratch.buffer)
+        span: SpanAdjoint(span, member.orbitals.energies["a"], few < span.size, scratch)
         for span in member.spans
     }
     shapes = {v: (v.channels[0][1].shape[1], *v.group.shape[1:]) for v in vertices}
@@ -168,7 +172,7 @@ def _reverse_group(
         inners.append(inner)
 
     gamma, inner = np.concatenate(gammas, axis=1), np.concatenate(inners)
-    integrals_bar = scratch.zeros(integrals.shape)
+    integrals_bar, lock = scratch.zeros(integrals.shape), Lock()
 
     def amplitudes(cuts: Cuts) -> Iterator[tuple[Array, _Amplitudes]]:
         values = integrals[(ALL, *cuts)]
@@ -176,18 +180,28 @@ def _reverse_group(
             d = inner[rows, None, None] + outer[cuts]
             yield gamma[:, rows], _Amplitudes(demand, np.tensordot(gamma[:, rows], values, 1), d)
 
+    def add_fock(space: str, values: Array) -> None:
+        with lock:
+            adjoints.fock[space] += values
+
     # The adjoint of F among the particles needs all of them at once, and likewise for the holes.
-    for cut in slices(holes, batch / len(inner) / particles):
+    def of_holes(cut: slice) -> None:
         total = 0.0
         for some, found in amplitudes((cut, ALL)):
             total = total + np.tensordot(some, found.couplings_bar(), ((0, 1), (0, 1)))
             for left, right in found.h0_bar(3, group.particles) if group.particles.count else ():
-                adjoints.fock["v"] += group.particles.count * (left @ right.T)
+                add_fock("v", group.particles.count * (left @ right.T))
         integrals_bar[:, cut] = total
-    for cut in slices(particles * bool(group.holes.count), batch / len(inner) / holes):
+
+    def of_particles(cut: slice) -> None:
         for _, found in amplitudes((ALL, cut)):
             for left, right in found.h0_bar(2, group.holes):
-                adjoints.fock["c"] -= group.holes.count * (left @ right.T)
+                add_fock("c", -group.holes.count * (left @ right.T))
+
+    work, most = COUPLING_COST * count * len(inner) * outer.size, scratch.workers(0)
+    each(of_holes, slices(holes, batch / len(inner) / particles), work, most)
+    if group.holes.count:
+        each(of_particles, slices(particles, batch / len(inner) / holes), work, most)
     return integrals_bar
 
 
