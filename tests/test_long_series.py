@@ -12,6 +12,7 @@ import pytest
 from pyscf import gto, lib, mcscf
 
 from pyscf_rsbw import ConvergenceWarning, RSBWWarning, average_spins, quasi_newton
+from pyscf_rsbw.options import Options
 from pyscf_rsbw.qspace.product.hamiltonian import Hamiltonian
 from pyscf_rsbw.run import higher_orders, tolerance
 from pyscf_rsbw.support import threads
@@ -90,6 +91,24 @@ def test_when_a_small_gap_has_settled(gaps, error, loose):
         for k, energies in enumerate([[0.0] * len(gaps), gaps])
     }
     assert summed._loose_gaps(searches, np.full((2, 2), 1e-8)) == loose
+
+
+@pytest.mark.parametrize(
+    "quartet, allowed", [(None, 1e-6), (0.1, 1e-6), (3.1e-5, 3e-7), (2e-6, 1e-8)]
+)
+def test_a_split_level_is_resolved_only_as_far_as_a_j_needs(quartet, allowed):
+    states = [(1, 0.0), (1, 1e-6), *([(3, quartet)] if quartet else [])]
+    targets = [
+        SimpleNamespace(
+            spin=spin,
+            e_cas=e,
+            state=SimpleNamespace(start=e),
+            solutions={2: SimpleNamespace(energy=e)},
+        )
+        for spin, e in states
+    ]
+    found = tolerance.long_tolerances(Options(**CUT), targets)
+    assert (found.gaps[0, 1], found.finest) == pytest.approx((allowed, allowed))
 
 
 def test_only_the_state_that_lags_catches_up():

@@ -9,6 +9,7 @@ from pyscf_rsbw.options import Options
 from pyscf_rsbw.run.job import Target
 from pyscf_rsbw.support.linalg import Array, clusters
 from pyscf_rsbw.support.thresholds import (
+    DEGENERATE,
     LOOSEST_SUM,
     PART_OF_GAP,
     SAME_CAS_LEVEL,
@@ -44,12 +45,15 @@ def long_tolerances(options: Options, targets: list[Target]) -> Tolerances:
         return Tolerances(options.conv_tol, options.conv_tol)
     energies = np.array([target.solutions[2].energy for target in targets])
     errors = PART_OF_GAP * abs(energies[:, None] - energies)
+    spins = np.array([target.spin for target in targets])
+    unlike = spins[:, None] != spins
+    # Loose orbitals split a level a little. Only a magnet with a small J needs to resolve that.
+    errors = np.maximum(errors, errors[unlike].min(initial=DEGENERATE))
     for level in degenerate_levels(targets):
         errors[np.ix_(level, level)] = np.inf
     loosest = max(min(TAIL * options.cutoff, LOOSEST_SUM), options.conv_tol)
     finest = float(np.clip(errors.min(), options.conv_tol, loosest))
     # States of one spin may meet by chance. Between spins, a gap is a J, and keeps its digits.
-    spins = np.array([target.spin for target in targets])
-    errors[spins[:, None] != spins] = 0.0
+    errors[unlike] = 0.0
     floor = options.conv_tol if finest < SINGLE_FIELDS else SINGLE_FIELDS
     return Tolerances(loosest, finest, np.maximum(errors, floor))
