@@ -189,13 +189,15 @@ class BlockSize:
         return 0.5 if single else 1.0
 
     def solver(self) -> float:
-        """The small Gammas, and each state's vectors.
+        """The small Gammas, the spans over CSFs with their spectra, and each state's vectors.
 
         A search keeps five, and a ladder that is not in memory copies two. Third order takes six.
         """
         count = 7 * self.precision + 6 * (self.options.order != "cepa")
         gammas = sum(size for size in self._gammas() if 4 * size <= GAMMA_LIMIT)
-        return self.nstates * count * self.allowed * self.vector + gammas
+        spans = (item for kind in self.kinds[1:] for item in self.spans(kind).items())
+        copies = self.precision * self.filled * sum((s.multiplets + 2 * n) * n for s, n in spans)
+        return self.nstates * count * self.allowed * self.vector + gammas + copies
 
     def product(self) -> float:
         """The peak during H times a vector, or while one state's vector is whole."""
@@ -220,10 +222,10 @@ class BlockSize:
         ]
 
 
-def working_memory(blocks: list[BlockSize]) -> float:
-    """In bytes: what every block keeps, and the largest peak of any one."""
+def working_memory(blocks: list[BlockSize], built: bool = False) -> float:
+    """In bytes: what every block keeps, less spans that are `built`, and the largest peak."""
     peak = max(max(block.setup(), block.product()) for block in blocks)
-    return 8 * (peak + sum(block.kept() for block in blocks))
+    return 8 * (peak + sum(block.solver() if built else block.kept() for block in blocks))
 
 
 def series_memory(blocks: list[BlockSize]) -> float:

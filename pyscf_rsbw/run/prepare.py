@@ -74,18 +74,19 @@ def reserve(
     share: float = 1.0,
     generators: Mapping[Sector, Array] | None = None,
     later: Sequence[BlockSize] = (),
+    built: bool = False,
 ) -> None:
     """Set aside the working memory for so many core and virtual orbitals, or refuse the job.
 
     A long job is announced, with the work on `later` blocks. `labels` are those of the active
-    orbitals, once they are known.
+    orbitals, once they are known. Spans that are `built` are in memory already.
     """
     sizes = _sizes(job, counts, shapes, labels, generators)
     # Fock matrices, and the least that a transformation of integrals holds.
     nao, fitted = len(job.host.mo_coeff), job.with_df is not None or job.host.fitted
     matrices = 8 * (30 * nao**2 + (0 if fitted else nao**3))
     cure = ways_to_shrink(job.options)
-    job.scratch.reserve(working_memory(sizes) + matrices, "This calculation", cure, share)
+    job.scratch.reserve(working_memory(sizes, built) + matrices, "This calculation", cure, share)
     work = multiplications(sizes, 3 * nao, _irreps(job, labels))
     if later:
         work = max(work, multiplications(later, 3 * nao, _irreps(job, labels)))

@@ -37,7 +37,8 @@ def _stages(job: Job) -> Outcome:
         whole = targets = _with_blocks(targets, lambda block: block.in_orbitals_of(reference))
     if whole or reference.generators:
         counts, labels = reference.orbitals.shape("cv"), reference.hamiltonian.labels
-        reserve(job, counts, shapes, labels, generators=reference.generators)
+        generators = reference.generators
+        reserve(job, counts, shapes, labels, generators=generators, built=not generators)
     if whole:
         targets = solve_blocks(job, reference, blocks_of(targets))
     if reference.generators:

@@ -129,7 +129,7 @@ class Operands:
             parts = slices(folded.shape[1], self.scratch.buffer / 4 / len(folded))
             matrix = np.hstack([basis.project(folded[:, part]).astype(dtype) for part in parts])
             return {
-                label: self.scratch.hold(matrix[csfs.positions(label), :size])
+                label: matrix[csfs.positions(label), :size]
                 for label, size in self.labels.functions(span).sizes.items()
             }
 
