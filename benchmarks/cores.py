@@ -2,9 +2,10 @@
 
     python benchmarks/cores.py [case ...]
 
-It needs an idle machine. The cores of a virtual one may still be shared, so each run is followed by
-a large matrix product, whose gain is the most that could be had just then. The SCF and the CAS are
-not timed. Results are added to `data/speed/cores.json`.
+It needs an idle machine. The cores of a virtual one may still be shared, so a job of under half a
+minute counts with the best of three runs. Each job is followed by a large matrix product, whose
+gain is the most that could be had just then. The SCF and the CAS are not timed. Results are added
+to `data/speed/cores.json`.
 """
 
 import json
@@ -25,6 +26,7 @@ from systems import pi_cas
 import pyscf_rsbw
 
 RESULTS = DATA.parent / "speed" / "cores.json"
+SHORT = 30
 
 
 def radical(name, **options):
@@ -45,7 +47,8 @@ def dimer(name):
 
 
 def gradient(name):
-    return converged_cas(name)[0].rsbw(frozen="auto").Gradients().kernel
+    pt = converged_cas(name)[0].rsbw(frozen="auto")
+    return lambda: pt.Gradients().kernel()
 
 
 CASES = {
@@ -71,7 +74,8 @@ def two_cores(name):
     runs = []
     for threads in ("1", "2"):
         settings = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), threads)
-        command = [sys.executable, __file__, "--one", name]
+        # Two cores get as many tries as one had.
+        command = [sys.executable, __file__, "--one", name, *(str(run[0]) for run in runs)]
         runs.append(json.loads(subprocess.check_output(command, env=os.environ | settings)))
     gain, most = np.divide(*runs).round(2).tolist()
     seconds = [round(run[0], 1) for run in runs]
@@ -83,8 +87,11 @@ if __name__ == "__main__":
     names = sys.argv[1:] or list(CASES)
     if names[0] == "--one":
         warnings.simplefilter("ignore", pyscf_rsbw.RSBWWarning)
-        job, matrix = seconds_of(CASES[names[1]]()), np.ones((2000, 2000))
-        print([job, sum(seconds_of(lambda: matrix @ matrix.copy()) for _ in range(4))])
+        job, matrix = CASES[names[1]](), np.ones((2000, 2000))
+        times = [seconds_of(job)]
+        if float([*names[2:], *times][0]) < SHORT:
+            times += [seconds_of(job), seconds_of(job)]
+        print([min(times), sum(seconds_of(lambda: matrix @ matrix.copy()) for _ in range(4))])
     elif set(names) <= set(CASES):
         for name in names:
             two_cores(name)

@@ -142,8 +142,8 @@ class Hamiltonian:
         # One state at a time needs least memory, and the cores then share its links.
         most = self._scratch.workers(2 * self._unpacked * np.dtype(self.dtype).itemsize)
         count = min(most, self._together)
-        teams = [states[part] for states in alike.values() for part in slices(len(states), count)]
-        each(self._multiply, teams, work, most / max(map(len, teams)))
+        tasks = [states[part] for states in alike.values() for part in slices(len(states), count)]
+        each(self._multiply, tasks, work, most / max(map(len, tasks)))
         if self._ladder is not None:
             self._ladder.apply([x for state in products.values() for x in state.pairs()])
         return {k: state.total for k, state in products.items()}
