@@ -39,16 +39,30 @@ class CSFOperators:
     """The elements <C'|op_t|C> of each factor, made when first needed."""
 
     def __init__(self, basis: Callable[[Sector], CSFBasis] | None = None) -> None:
-        self.basis, self._elements = basis or cache(CSFBasis), cache(self._made)
-        self._openings, self._adjoints = cache(self._opening), cache(self._adjoint)
+        self.basis = basis or cache(CSFBasis)
+        self._openings: dict[tuple[Factor, np.dtype[Any]], Any] = {}
 
-    def opening(self, factor: Factor, dtype: DTypeLike) -> Any:
-        """As [(C', t), C], which gives a vector the index t."""
-        return self._openings(factor, np.dtype(dtype))
+    def opening(self, factor: Factor, dtype: DTypeLike = float) -> Any:
+        """As [(C', t), C], which gives a vector the index t. All precisions share their indices."""
+        if (key := (factor, np.dtype(dtype))) not in self._openings:
+            if np.dtype(dtype) == float:
+                self._openings[key] = self._made(factor)
+            else:
+                exact = self.opening(factor)
+                parts = exact.data.astype(dtype), exact.indices, exact.indptr
+                self._openings[key] = sparse.csr_matrix(parts, exact.shape)
+        return self._openings[key]
 
     def adjoint(self, factor: Factor, dtype: DTypeLike) -> Any:
-        """As [(C, t), C'], which does the same going back."""
-        return self._adjoints(factor, np.dtype(dtype))
+        """As [(C, t), C'], which does the same going back. It is not kept."""
+        elements, width = self.opening(factor).tocoo(copy=False), factor.width
+        new, t = np.divmod(elements.row, width)
+        shape = factor.start.multiplets * width, factor.end.multiplets
+        places = elements.col.astype(np.int64) * width + t, new
+        return sparse.csr_matrix((elements.data.astype(dtype), places), shape)
+
+    def forget(self) -> None:
+        self._openings.clear()
 
     def apply(self, factors: Sequence[Factor], vectors: Array) -> Array:
         """[C, k] to [C', t.., k], in any shape, with the index of the last factor first."""
@@ -56,16 +70,6 @@ class CSFOperators:
             matrix = self.opening(factor, vectors.dtype)
             vectors = matrix @ vectors.reshape(matrix.shape[1], -1)
         return vectors
-
-    def _opening(self, factor: Factor, dtype: DTypeLike) -> Any:
-        return self._elements(factor).astype(dtype).tocsr()
-
-    def _adjoint(self, factor: Factor, dtype: DTypeLike) -> Any:
-        elements, width = self._elements(factor), factor.width
-        new, t = np.divmod(elements.row, width)
-        shape = factor.start.multiplets * width, factor.end.multiplets
-        places = elements.col.astype(np.int64) * width + t, new
-        return sparse.csr_matrix((elements.data.astype(dtype), places), shape)
 
     def _made(self, factor: Factor) -> Any:
         if factor.op == EXCITE:
@@ -76,7 +80,8 @@ class CSFOperators:
             matrix = project @ (step(*factor) @ start)
         matrix.data[abs(matrix.data) < 1e-13] = 0.0  # what is left of sums that cancel
         matrix.eliminate_zeros()
-        return matrix.tocoo()
+        matrix.sum_duplicates()  # or SciPy might later sort the shared indices in place
+        return matrix.copy()  # of the elements that are left
 
     def _excitations(self, sector: Sector) -> Any:
         """E_tu = sum over spins of a+_t a_u, by way of each spin of one electron less."""
@@ -87,8 +92,8 @@ class CSFOperators:
                 step_tensor("+", less.spin, sector.spin),
                 step_tensor("-", sector.spin, less.spin),
             )
-            creator = sparse.kron(self._elements(Factor(less, "+", sector)), sparse.identity(norb))
-            product = creator.tocsr() @ self._elements(Factor(sector, "-", less)).tocsr()
+            creator = sparse.kron(self.opening(Factor(less, "+", sector)), sparse.identity(norb))
+            product = creator.tocsr() @ self.opening(Factor(sector, "-", less))
             total += np.einsum("sm,ms", up[0], down[..., 0]) * product
         t, u = np.indices((norb, norb)).reshape(2, -1)
         pairs = np.maximum(t, u) * (np.maximum(t, u) + 1) // 2 + np.minimum(t, u)

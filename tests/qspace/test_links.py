@@ -1,5 +1,7 @@
 """H times a vector: each form of its terms, with symmetry, gives what the plain route gives."""
 
+import gc
+import weakref
 from contextlib import suppress
 from unittest.mock import patch
 
@@ -164,3 +166,21 @@ def test_a_sweep_gives_the_image_of_its_step(problem):
         image = hamiltonian.multiply({1: Sweep(step, energies, 1, -7.0)})[1]
         assert step[1] == 0 and abs(step).max() > 0.1
         assert image == pytest.approx(hamiltonian.multiply({1: step})[1] + 7 * step, abs=1e-11)
+
+
+def test_the_set_up_frees_its_operators_without_the_collector(problem, monkeypatch):
+    """They take hundreds of megabytes in a large CAS, and the links keep only their blocks."""
+    reference, layouts, functions, *_ = problem
+    made, make = [], CSFOperators._made
+    monkeypatch.setattr(
+        CSFOperators, "_made", lambda *a: made.append(weakref.ref(x := make(*a))) or x
+    )
+    force(monkeypatch, links.Forms._direct)
+    gc.disable()
+    try:
+        with Scratch(4000) as scratch:
+            tilings = spaces.tilings_of(reference, layouts, functions, True)
+            hamiltonian = Hamiltonian(reference, tilings, scratch)
+            assert hamiltonian.cost(0) and made and all(matrix() is None for matrix in made)
+    finally:
+        gc.enable()

@@ -22,6 +22,8 @@ LEAST_PRICE, READING = 150.0, 40.0
 """Of a byte: what it costs to get from the system, and to read from disk."""
 LINK_SHARE = 0.7
 """Of the budget. The rest is for the solver's vectors, which can go to disk."""
+BORROWED = 4
+"""Work arrays of the margin that count as budget: the first few Gammas save most of the time."""
 
 
 class Links(NamedTuple):
@@ -67,6 +69,7 @@ def chosen_links(
     peak, work = max((f.peak for _, f in jobs), default=0), sum(f.making for _, f in jobs)
     most = (operands.scratch.available - operands.scratch.budget * LINK_SHARE) / (peak + 1)
     made = dict(zip((f.make for _, f in order), each(make, order, work, most), strict=True))
+    operands.active.forget()
     found: dict[Pair, dict[str, Links]] = {pair: {} for pair in uses}
     for offer, forms in zip(offers, choices, strict=True):
         cost = sum(form.applying for form in forms) / uses[offer.pair].together
@@ -97,7 +100,7 @@ class _Market:
     def __init__(self, offers: list[_Offer], operands: Operands) -> None:
         self._offers, self._operands = offers, operands
         scratch = operands.scratch
-        self._budget = LINK_SHARE * max(scratch.budget, 0.0)
+        self._budget = LINK_SHARE * max(scratch.budget + BORROWED * 8 * scratch.buffer, 0.0)
         self._peak = max(scratch.available - self._budget, 8 * GAMMA_LIMIT)
         # The classes of each spin share their integrals.
         self._sharing = Counter((o.pair[0].kind, o.pair[1].kind, o.spectators) for o in offers)
