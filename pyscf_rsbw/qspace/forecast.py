@@ -55,8 +55,10 @@ def _spans(block: BlockSize, irreps: int) -> float:
     for kind in set(block.kinds) & set(CONTRACTED):
         for reached, size in block.spans(kind).items():
             total += 4 * size**3 / irreps**2
-            if block.options.order != 2 or block.options.h0 != "mp":
-                total += (3 if block.options.order == 2 else 30) * reached.size * size**2 / irreps
+            if block.options.order != 2:
+                total += 30 * reached.size * (size / irreps) ** 2
+            elif block.options.h0 != "mp":
+                total += 3 * reached.size * size**2 / irreps
         if kind.holes + kind.particles < 3:
             total += 500 * block.nmodel * block.unpacked(kind)
     width = comb(sector.norb - sector.electrons[0] + 2, 2) * sector.norb * block.nmodel

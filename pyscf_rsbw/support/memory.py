@@ -47,7 +47,7 @@ class Scratch:
 
     def __init__(self, max_memory: float) -> None:
         self.max_memory = max_memory
-        self._budget = self._reserved = 0.0
+        self._budget = self._reserved = self._planned = 0.0
         self._open = ExitStack()
 
     def __enter__(self) -> "Scratch":
@@ -73,8 +73,8 @@ class Scratch:
 
     @property
     def expected(self) -> float:
-        """Megabytes that the process has now, with the working memory that was set aside."""
-        return float(lib.current_memory()[0] + self._reserved / MB)
+        """Megabytes at the last `reserve`, with what it set aside and what has been held since."""
+        return max((self._planned - self._budget) / MB, float(lib.current_memory()[0]))
 
     def require(self, nbytes: float, purpose: str, cure: str) -> None:
         if nbytes <= SMALL_JOB:
@@ -95,6 +95,7 @@ class Scratch:
         self._reserved = nbytes
         # The rest covers the temporaries of blocked loops and what the allocator holds back.
         self._budget = share * (0.9 * (self.available - nbytes) - 8 * 8 * self.buffer)
+        self._planned = lib.current_memory()[0] * MB + nbytes + self._budget
 
     def workers(self, nbytes: float | None = None) -> int:
         """How many tasks may run at once, if each further one takes so much, or another reserve."""

@@ -127,3 +127,14 @@ def test_the_scratch_of_killed_runs_does_not_pile_up(tmp_path, monkeypatch):
         stored = [scratch.zeros((10,)) for scratch in (first, second)]
         assert len(list(tmp_path.iterdir())) == len(stored)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_expected_memory_counts_the_reserve_once(monkeypatch):
+    taken = [1000]
+    monkeypatch.setattr(lib, "current_memory", lambda: taken)
+    with Scratch(4000) as scratch:
+        scratch.reserve(500e6, "", "")
+        held, taken[0] = scratch.zeros((250_000,)), 1302  # and 300 MB of the reserve
+        assert scratch.expected == pytest.approx(1500 + held.nbytes / 1e6)
+        taken[0] = 1700
+        assert scratch.expected == 1700
